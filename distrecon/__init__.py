@@ -1,0 +1,11 @@
+"""Fast quantitative MRI reconstruction on Dask and Zarr.
+
+The names below, and those in `distrecon.families.qsm.stages`, are the public API. Everything else
+may change.
+"""
+
+from ._version import __version__
+from .api import convert, demo, export, qsm, simulate, status
+from .errors import DistreconError, InputError
+
+__all__ = ["DistreconError", "InputError", "__version__", "convert", "demo", "export", "qsm", "simulate", "status"]

@@ -1,0 +1,55 @@
+"""The `distrecon` command."""
+
+import dataclasses
+import json
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from distrecon import api
+from distrecon.errors import DistreconError, InputError
+
+from .parser import build_parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    values = vars(build_parser().parse_args(arguments))
+    try:
+        _dispatch(values.pop("command"), values)
+    except KeyboardInterrupt:
+        print("\ndistrecon: interrupted. The same command resumes", file=sys.stderr)
+        return 1
+    except (DistreconError, OSError, MemoryError) as error:
+        print(f"distrecon: error: {str(error) or 'out of memory'}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    return 0
+
+
+def _dispatch(command: str, values: dict[str, Any]) -> None:
+    match command:
+        case "status":
+            _print_status(api.status(values["store"]), values["json"])
+        case "export":
+            print(*api.export(**values), sep="\n")
+        case "simulate":
+            print(api.simulate(**values))
+        case "demo":
+            print(api.demo(**values))
+        case _:
+            if values["output"] is None and not values["dry_run"]:
+                raise InputError("no output: name a store with -o, as in -o result.zarr")
+            result = api.run_command(command, values)
+            if values["dry_run"]:
+                print(result)
+
+
+def _print_status(status: Any, as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(dataclasses.asdict(status), indent=2))
+        return
+    state = "complete" if status.complete else "unfinished"
+    print(f"{status.kind}: {state}, {status.blocks_done} of {status.blocks_total} blocks done")
+    for stage in status.stages:
+        print(f"  {stage['name']:<12} {stage['blocks_done']}/{stage['blocks_total']}")
+    for warning in status.warnings:
+        print(f"warning: {warning}")

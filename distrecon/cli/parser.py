@@ -1,0 +1,84 @@
+"""The parser, built from the declared settings."""
+
+import argparse
+from typing import Any
+
+from distrecon._version import __version__
+from distrecon.api import setting_groups
+from distrecon.families import FAMILIES
+from distrecon.settings import Option, Settings
+
+
+def _add_option(parser: Any, option: Option) -> None:
+    """Values stay text here, and None when left out: the declaration converts them and has the defaults."""
+    shown = " ".join(map(str, option.default)) if isinstance(option.default, tuple) else option.default
+    text = option.help + (f" (default: {shown})" if shown else "")
+    details: dict[str, Any] = {"help": text.replace("%", "%%")}
+    if option.positional:
+        parser.add_argument(option.name, nargs="*", metavar=option.metavar, **details)
+        return
+    if isinstance(option.default, bool):
+        details["action"] = "store_true"
+    elif option.metavar is None:
+        details["choices"] = option.choices
+    else:
+        details["metavar"] = option.metavar
+    if option.many:
+        details |= {"nargs": "+", "action": "extend"}
+    elif isinstance(option.metavar, tuple):
+        details["nargs"] = len(option.metavar)
+    flags = [option.short, option.flag] if option.short else [option.flag]
+    parser.add_argument(*flags, dest=option.name, default=None, **details)
+
+
+def _add_group(parser: argparse.ArgumentParser, title: str, group: type[Settings]) -> None:
+    section = parser.add_argument_group(title)
+    for option in group.options():
+        _add_option(section, option)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="distrecon",
+        description="Fast quantitative MRI reconstruction on Dask and Zarr.",
+        epilog="Exit status: 0 done, 2 bad input or usage, 1 anything else.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"distrecon {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, parent: Any = commands) -> argparse.ArgumentParser:
+        # An abbreviation that works today would break when a later flag shares its start.
+        return parent.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    summaries = {name: family.summary for name, family in FAMILIES.items()}
+    for name, summary in {**summaries, "convert": "copy a scan into a chunked store that every command reads"}.items():
+        sub = command(name, summary)
+        sub.usage = "%(prog)s [SCAN ...] -o STORE [options]"
+        inputs, *settings, running = setting_groups(name)
+        _add_group(sub, "input", inputs)
+        for group in settings:
+            _add_group(sub, "reconstruction", group)
+        _add_group(sub, "output and cluster", running)
+
+    sub = command("status", "show how far a store has come")
+    sub.add_argument("store", metavar="STORE")
+    sub.add_argument("--json", action="store_true", help="print JSON, with complete, blocks_done and blocks_total")
+
+    sub = command("export", "write a store's maps as NIfTI files")
+    sub.add_argument("store", metavar="STORE")
+    sub.add_argument("folder", metavar="DIR")
+    sub.add_argument("--overwrite", action="store_true", help="replace maps that distrecon made from another store")
+
+    kinds = command("simulate", "write a phantom as a scanner's converter would").add_subparsers(
+        dest="kind", required=True, metavar="KIND"
+    )
+    for name, family in FAMILIES.items():
+        sub = command(name, f"a phantom for distrecon {name}, with its truth", kinds)
+        sub.add_argument("-o", "--output", required=True, metavar="DIR", help="a new or empty folder")
+        _add_group(sub, "phantom", family.phantom)
+
+    sub = command("demo", "simulate, reconstruct, and print the error against the truth")
+    sub.add_argument("kind", nargs="?", default="qsm", choices=list(FAMILIES))
+    sub.add_argument("-o", "--output", default="distrecon-demo", metavar="DIR", help="(default: %(default)s)")
+    return parser

@@ -1,0 +1,1 @@
+"""Runs jobs on Dask and keeps them in Zarr. It knows chunks and workers, and nothing of MRI."""

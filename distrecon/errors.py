@@ -1,0 +1,9 @@
+"""The errors that distrecon reports without a traceback."""
+
+
+class DistreconError(Exception):
+    """A run could not finish, for a reason that the message names. The command exits with 1."""
+
+
+class InputError(DistreconError, ValueError):
+    """A file or a setting cannot be used. Nothing was changed, and the command exits with 2."""

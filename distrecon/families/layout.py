@@ -1,0 +1,53 @@
+"""How maps on a scan's grid are laid out in a store, the same for every family."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from distrecon.engine.job import ArraySpec
+from distrecon.io.grid import SPACE, Grid
+from distrecon.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Arrays are indexed x, y, z, time, as nibabel would give them. One frame has no time axis."""
+
+    grid: Grid
+    n_frames: int
+    repetition_time_s: float | None
+    other_sizes: Mapping[str, int] = field(default_factory=dict)
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return {**dict(zip(SPACE, self.grid.shape, strict=True)), "time": self.n_frames, **self.other_sizes}
+
+    @property
+    def attrs(self) -> dict[str, Any]:
+        timed = self.n_frames > 1 and self.repetition_time_s
+        return {**self.grid.to_attrs(), **({"repetition_time_s": self.repetition_time_s} if timed else {})}
+
+    @property
+    def coordinates(self) -> dict[str, Array]:
+        axes = zip(SPACE, self.grid.shape, self.grid.voxel_size_mm, strict=True)
+        values = {dim: np.arange(length) * size for dim, length, size in axes}
+        if self.n_frames > 1:
+            values["time"] = np.arange(self.n_frames) * (self.repetition_time_s or 1.0)
+        return values
+
+    @property
+    def coordinate_arrays(self) -> dict[str, ArraySpec]:
+        attrs = {dim: {"long_name": f"distance along voxel axis {i}", "units": "mm"} for i, dim in enumerate(SPACE)}
+        attrs["time"] = {"long_name": "time", "units": "s"} if self.repetition_time_s else {"long_name": "frame"}
+        return {dim: ArraySpec((dim,), "float64", attrs=attrs[dim]) for dim in self.coordinates}
+
+    def volume(self, long_name: str, units: str = "1", *more: str, dtype: str = "float32") -> ArraySpec:
+        """A map, with a chunk of its own for each index of the dimensions in `more`."""
+        attrs = {"long_name": long_name, "units": units, **self.attrs}
+        return ArraySpec((*SPACE, *more), dtype, dict.fromkeys(more, 1), attrs, fortran=True)
+
+    def series(self, long_name: str, units: str, *more: str) -> ArraySpec:
+        """A map for each frame."""
+        return self.volume(long_name, units, *(("time",) if self.n_frames > 1 else ()), *more)

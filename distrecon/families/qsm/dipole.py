@@ -1,0 +1,74 @@
+"""The field of a unit dipole, which links susceptibility to the field it causes."""
+
+import numpy as np
+
+from distrecon.numerics import fft
+from distrecon.numerics.arrays import Floats, Shape, Vector, as_floats, corner, pad_to
+from distrecon.numerics.gradient import gradient_energy
+from distrecon.numerics.jit import kernel
+
+
+class Dipole:
+    """The transfer functions of one grid: D = 1/3 − (k·b)²/|k|², zero at k = 0, and E²."""
+
+    def __init__(self, shape: Shape, voxel_size_mm: Vector, b0_direction: Vector):
+        self.shape = shape
+        self.voxel_size_mm = voxel_size_mm
+        self.b0_direction = b0_direction
+        self.voxel_mm = float(np.prod(voxel_size_mm) ** (1 / 3))
+        """The edge of a cube of the voxel's volume."""
+        direction = np.asarray(b0_direction, float) / np.linalg.norm(b0_direction)
+        self._axes = []
+        for n, kept, size, cosine in zip(shape, fft.half_shape(shape), voxel_size_mm, direction, strict=True):
+            k = np.fft.fftfreq(n, size)[:kept]
+            # The Nyquist frequency is +k and −k at once. Averaging the two, which cancels its cross
+            # terms, keeps D even for an oblique B0, and so keeps the operator real and symmetric.
+            nyquist = 2 * np.arange(kept) == n
+            along = k * cosine
+            self._axes.append(as_floats([k**2, along * ~nyquist, along**2 * nyquist]))
+
+    def kernel(self, rows: slice = slice(None)) -> Floats:
+        """D on `[:, rows]` of the half spectrum."""
+        x, y, z = self._axes
+        return _dipole(x, np.ascontiguousarray(y[:, rows]), z)
+
+    def energy(self, rows: slice = slice(None)) -> Floats:
+        """E² on `[:, rows]` of the half spectrum."""
+        return gradient_energy(self.shape, self.voxel_size_mm, rows)
+
+    def normal_inverse(self, weight: float, rows: slice) -> Floats:
+        """(D² + weight·E²)⁻¹ on `[:, rows]` of the half spectrum."""
+        return fft.reciprocal(self.kernel(rows) ** 2 + np.float32(weight) * self.energy(rows))
+
+    def regularised_inverse(self, weight: float, rows: slice) -> Floats:
+        """D (D² + weight·E²)⁻¹ on `[:, rows]` of the half spectrum."""
+        values = self.kernel(rows)
+        _damped_inverse(values.ravel(), self.energy(rows).ravel(), np.float32(weight))
+        return values
+
+
+@kernel
+def _damped_inverse(values: Floats, energy: Floats, weight: np.float32) -> None:
+    for i in range(values.size):
+        values[i] /= values[i] * values[i] + weight * energy[i] + np.float32(1e-30)
+
+
+@kernel
+def _dipole(x: Floats, y: Floats, z: Floats) -> Floats:
+    out = np.empty((x.shape[1], y.shape[1], z.shape[1]), np.float32)
+    for i in range(x.shape[1]):
+        for j in range(y.shape[1]):
+            norm, along, nyquist = x[0, i] + y[0, j], x[1, i] + y[1, j], x[2, i] + y[2, j]
+            for k in range(z.shape[1]):
+                projection = along + z[1, k]
+                total = norm + z[0, k]
+                value = np.float32(1 / 3) - (projection * projection + nyquist + z[2, k]) / total
+                out[i, j, k] = value if total > 0 else np.float32(0)
+    return out
+
+
+def forward_field(chi: Floats, voxel_size_mm: Vector, b0_direction: Vector, *, pad: int = 0) -> Floats:
+    """The field F⁻¹DFχ, in the unit of χ. The grid is periodic: `pad` adds zeros on each side."""
+    shape = fft.fast_shape(chi.shape, 2 * pad) if pad else chi.shape
+    dipole = Dipole(shape, voxel_size_mm, b0_direction)
+    return fft.convolve(pad_to(as_floats(chi), shape), dipole.kernel)[corner(chi.shape)]

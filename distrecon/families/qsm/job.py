@@ -1,0 +1,321 @@
+"""Plans a QSM job: checks the input, finds the mask, and lists the arrays and stages."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from distrecon.engine.blocks import Block, tile
+from distrecon.engine.job import ArraySpec, Job, Stage
+from distrecon.errors import InputError
+from distrecon.io.grid import Grid
+from distrecon.io.images import open_image, read_mask
+from distrecon.io.reader import ScanReader, survey
+from distrecon.io.scan import open_scan
+from distrecon.io.window import Window
+from distrecon.numerics.arrays import Array, Floats, Mask
+from distrecon.numerics.morphology import THIN, erode, sphere
+from distrecon.settings import flag
+
+from ..layout import Layout
+from .background import default_radius_mm
+from .field import alternating_axis
+from .inversion import METHODS, padded_shape
+from .masked_tv import SPHERE_RADIUS
+from .masking import brain_mask, magnitude_edges
+from .params import QsmInputs, QsmSettings
+from .steps import CopyField, CopyScan, Steps, valid_after
+
+_WINDOW = ("up", "front", "right")
+# Tissue fields are below 1 ppm. In Hz or radians they are tens of times larger.
+_LARGEST_FIELD_PPM = 20
+
+
+@dataclass
+class _Found:
+    """What planning learns about the input, whichever kind it is."""
+
+    layout: Layout
+    inputs: list[dict[str, str]]
+    facts: dict[str, Any]
+    warnings: list[str]
+    inferred: dict[str, Any] = field(default_factory=dict)
+    constants: dict[str, Array] = field(default_factory=dict)
+
+
+def plan(inputs: QsmInputs, settings: QsmSettings) -> Job:
+    """Every refusal of bad input happens here, before a store is touched."""
+    planner = _plan_scan if inputs.local_field is None else _plan_local_field
+    found, steps, copy = planner(inputs, settings)
+    grid, window = found.layout.grid, steps.window
+
+    usable = found.constants["brain"]
+    if steps.echo_times_ms:
+        usable = valid_after(steps.settings, usable, steps.voxel_size_mm)
+    if not usable.any() or (METHODS[steps.method].fits_background and not _holds_sphere(found, steps)):
+        name = next((entry["name"] for entry in found.inputs if entry["role"] == "mask"), found.inputs[0]["name"])
+        raise InputError(
+            f"{name}: the mask is too thin for background removal. Set a larger --mask or a smaller --radius"
+        )
+    if inputs.reference is not None:
+        region, entry = read_mask(inputs.reference, "reference", grid)
+        found.inputs.append(entry)
+        found.constants["region"] = window.take(region)
+        if not (found.constants["region"] & usable).any():
+            raise InputError(f"{entry['name']}: the reference region lies outside the mask")
+
+    if grid.code == 0 and settings.b0_direction is None:
+        found.warnings.append("the file has no orientation, so B0 is taken along its third axis. See --b0-direction")
+    if min(window.shape) < THIN:
+        found.warnings.append("dipole inversion is a 3-D problem: with so few slices, the values are not quantitative")
+    direction = _b0_direction(grid, settings)
+    inferred = {
+        "grid": grid.describe(),
+        **found.facts,
+        "b0_direction": [round(float(cosine), 4) + 0.0 for cosine in direction],
+        **found.inferred,
+        "method": steps.method,
+    }
+    sizes = {**found.layout.sizes, **dict(zip(_WINDOW, window.shape, strict=True))}
+    arrays = _arrays(found.layout, steps)
+    recorded = {name.rstrip("_"): value for name, value in steps.settings.model_dump().items()}
+    return Job(
+        kind="qsm",
+        sizes=sizes,
+        arrays=arrays,
+        stages=[copy, *_stages(steps, sizes, arrays)],
+        inputs=found.inputs,
+        settings={**recorded, **found.facts},
+        constants={**found.constants, **found.layout.coordinates},
+        attrs=found.layout.attrs,
+        inferred=inferred,
+        warnings=found.warnings,
+    )
+
+
+def _holds_sphere(found: _Found, steps: Steps) -> bool:
+    brain, sizes = found.constants["brain"], steps.voxel_size_mm
+    return bool(erode(brain, sphere(SPHERE_RADIUS * math.prod(sizes) ** (1 / 3), sizes, brain.shape)).any())
+
+
+def _b0_direction(grid: Grid, settings: QsmSettings) -> Array:
+    direction = grid.b0_direction if settings.b0_direction is None else np.array(settings.b0_direction)
+    return direction / np.linalg.norm(direction)
+
+
+def _given_mask(inputs: QsmInputs, found: _Found) -> Mask:
+    mask, entry = read_mask(inputs.mask, "mask", found.layout.grid)
+    found.inputs.append(entry)
+    return mask
+
+
+def _edges(settings: QsmSettings, magnitude: Floats | None, brain: Mask, voxel_size_mm: tuple[float, ...]) -> Array:
+    if magnitude is None or not METHODS[str(settings.method)].uses_edges:
+        return np.zeros(brain.shape, np.uint8)
+    return magnitude_edges(magnitude, brain, voxel_size_mm, settings.edge_share)
+
+
+def _plan_scan(inputs: QsmInputs, settings: QsmSettings) -> tuple[_Found, Steps, Stage]:
+    scan = open_scan(inputs)
+    grid, name = scan.grid, scan.leading[0].name
+    if len(scan.parts) == 1:
+        raise InputError(f"{name}: no phase goes with this magnitude. Name the files with --mag and --phase")
+    if not scan.echo_times_ms:
+        raise InputError(f"{name}: the echo times are missing: no sidecar gives an EchoTime. Set --echo-times")
+    if scan.field_strength_t is None:
+        raise InputError(
+            f"{name}: the field strength is missing: no sidecar gives a MagneticFieldStrength. Set --field-strength"
+        )
+    reader = ScanReader(scan, inputs.phase_range)
+    layout = Layout(grid, scan.n_frames, scan.repetition_time_s, {"echo": scan.n_echoes})
+    found = _Found(layout, reader.inputs(), reader.facts(), reader.warnings)
+
+    whole = Window.whole(grid)
+    voxel_size_mm = whole.lengths(grid.voxel_size_mm)
+    magnitude = reader.mean_magnitude()
+    if inputs.mask is None:
+        brain = whole.put(brain_mask(whole.take(magnitude), voxel_size_mm))
+    else:
+        brain = _given_mask(inputs, found)
+    if not (brain & (magnitude > 0)).any():
+        raise InputError(f"{name}: the first frame has no signal in the mask. Check the file, or set --mask")
+    window = whole.around(brain)
+    inside, magnitude = window.take(brain), window.take(magnitude)
+    millilitres = np.count_nonzero(inside) * math.prod(voxel_size_mm) / 1e3
+    found.inferred["mask"] = f"{'automatic' if inputs.mask is None else 'given'}, {millilitres:.4g} mL"
+
+    def alternation(echo: int) -> int | None:
+        return alternating_axis(inside, lambda index: reader.first_frame_at(echo, window.on_grid(index)))
+
+    alternating = tuple(alternation(echo) for echo in range(scan.n_echoes))
+    if any(axis is not None for axis in alternating):
+        found.inferred["alternate_slices"] = "π was added to every other slice, and is removed"
+    if scan.n_echoes == 1:
+        found.warnings.append("with one echo the coil's phase cannot be measured, and part of it may stay in the map")
+
+    method = settings.method or "masked-tv"
+    removal = settings.background or (None if METHODS[method].fits_background else "vsharp")
+    pad = 4 if METHODS[method].fits_background else max(window.shape) // 16
+    decided: dict[str, Any] = {
+        "method": method,
+        "background": removal,
+        "pad": pad if settings.pad is None else settings.pad,
+    }
+    if removal in ("sharp", "vsharp"):
+        decided["radius"] = settings.radius or default_radius_mm(removal, inside, voxel_size_mm)
+    settings = settings.model_copy(update=decided)
+
+    found.constants |= {
+        "brain": inside,
+        "brain_mask": brain,
+        "edges": _edges(settings, magnitude, inside, voxel_size_mm),
+    }
+    direction = window.direction(_b0_direction(grid, settings))
+    steps = Steps(
+        settings,
+        window,
+        voxel_size_mm,
+        direction,
+        scan.n_frames,
+        scan.echo_times_ms,
+        scan.field_strength_t,
+        has_region=inputs.reference is not None,
+    )
+    single = scan.n_frames == 1
+    copy = CopyScan(
+        reader if single else reader.without_voxels(),
+        window,
+        1 / float(magnitude.max()),
+        settings.flip_phase,
+        alternating,
+    )
+    stage = Stage(
+        "input",
+        copy.from_memory if single else copy.from_file,
+        ("magnitude", "phase"),
+        [Block()] if single else tile(layout.sizes, {"echo": scan.echoes_per_file}),
+        memory_bytes=8 * 4 * math.prod(grid.shape),
+        on_client=single or not reader.portable,
+    )
+    return found, steps, stage
+
+
+def _plan_local_field(inputs: QsmInputs, settings: QsmSettings) -> tuple[_Found, Steps, Stage]:
+    unused = [
+        name for name in ("source", "phase", "real", "imag", "echo_times", "phase_range") if getattr(inputs, name)
+    ]
+    unused += [name for name in ("background", "radius", "flip_phase") if getattr(settings, name)]
+    unused += ["save total_field"] * ("total_field" in settings.save)
+    if unused:
+        what = {"source": "a scan", "save total_field": "--save total_field"}.get(unused[0], flag(unused[0]))
+        raise InputError(f"--local-field is inverted as it is, and does not go with {what}")
+    image = open_image(inputs.local_field, "local_field")
+    if sum(n > 1 for n in image.extra) > 1:
+        raise InputError(f"{image.name}: a local field has at most one axis beyond x, y and z")
+    n_frames, grid = math.prod(image.extra), image.grid
+    seen = survey(image, n_frames)
+    if seen.kept[0].dtype.kind == "c":
+        raise InputError(f"{image.name}: a local field is real, and this image is complex")
+    entry = {"role": "local_field", "name": image.name, "checksum": seen.checksum}
+    found = _Found(Layout(grid, n_frames, image.step_s), [entry], {"frames": n_frames}, [])
+    largest = max(abs(end * image.slope + image.intercept) for end in (seen.low, seen.high))
+    if largest > _LARGEST_FIELD_PPM:
+        found.warnings.append(f"the local field reaches {largest:.3g}, which is very large for ppm. Is it in Hz?")
+    if seen.not_finite:
+        found.warnings.append(
+            f"{seen.not_finite:,} values are NaN or infinite. Lone ones were interpolated; the rest are 0"
+        )
+
+    window = Window.whole(grid)
+    voxel_size_mm = window.lengths(grid.voxel_size_mm)
+    inside = np.ones(window.shape, bool) if inputs.mask is None else window.take(_given_mask(inputs, found))
+    settings = settings.model_copy(update={"method": settings.method or "l1", "pad": settings.pad or 0})
+    magnitude = None
+    if inputs.mag:
+        reader = ScanReader(open_scan(QsmInputs(mag=inputs.mag)))
+        if not grid.same_as(reader.scan.grid):
+            raise InputError(f"{reader.scan.leading[0].name}: its shape or affine differs from that of {image.name}")
+        found.inputs += reader.inputs()
+        magnitude = window.take(reader.mean_magnitude())
+    elif METHODS[str(settings.method)].needs_magnitude:
+        raise InputError(f"--method {settings.method} takes its edges from a magnitude image. Set --mag")
+    found.constants |= {"brain": inside, "edges": _edges(settings, magnitude, inside, voxel_size_mm)}
+
+    direction = window.direction(_b0_direction(grid, settings))
+    steps = Steps(settings, window, voxel_size_mm, direction, n_frames, has_region=inputs.reference is not None)
+    copy = CopyField(image, seen.checksum, steps)
+    memory = 6 * 4 * math.prod(grid.shape)
+    return (
+        found,
+        steps,
+        Stage("input", copy, ("local", *settings.save), memory_bytes=memory, on_client=not image.portable),
+    )
+
+
+def _arrays(layout: Layout, steps: Steps) -> dict[str, ArraySpec]:
+    def scratch(*dims: str, dtype: str = "float32") -> ArraySpec:
+        return ArraySpec((*dims, *_WINDOW), dtype, dict.fromkeys(dims, 1), scratch=True)
+
+    arrays: dict[str, ArraySpec] = {
+        **layout.coordinate_arrays,
+        "chi": layout.series("magnetic susceptibility", "ppm"),
+        "mask": layout.volume("where chi is valid", dtype="bool"),
+        "local": scratch("time"),
+        "edges": scratch(dtype="uint8"),
+        **{name: scratch(dtype="bool") for name in ("brain", "known", "valid", "zero")},
+    }
+    for name in steps.settings.save:
+        arrays[name] = layout.series(name.replace("_", " "), "ppm")
+    if steps.has_region:
+        arrays["region"] = scratch(dtype="bool")
+    if steps.n_frames > 1:
+        arrays["chi_mean"] = layout.volume("mean of chi over time", "ppm")
+        arrays["chi_std"] = layout.volume("standard deviation of chi over time", "ppm")
+    if steps.echo_times_ms:
+        arrays |= {
+            "brain_mask": layout.volume("the brain, as given or found", dtype="bool"),
+            "magnitude": scratch("time", "echo"),
+            "phase": scratch("time", "echo"),
+            "total": scratch("time"),
+            "reliable": scratch(dtype="bool"),
+            "precision": scratch(),
+        }
+        if steps.n_frames > 1:
+            arrays["anchor"] = scratch()
+            attrs = {"long_name": "mean field against the first frame, removed from each frame", "units": "Hz"}
+            arrays["drift"] = ArraySpec(("time",), steps={"time": 1}, attrs=attrs)
+    if len(steps.echo_times_ms) > 1:
+        arrays["r2star"] = layout.series("R2*", "1/s")
+    return arrays
+
+
+def _stages(steps: Steps, sizes: Mapping[str, int], arrays: Mapping[str, ArraySpec]) -> list[Stage]:
+    frames = tile(sizes, {"time": 1})
+    window, settings = steps.window, steps.settings
+    padded = math.prod(padded_shape(window.shape, settings.pad or 0))
+
+    def stage(name: str, compute: Any, writes: tuple[str, ...], blocks: list[Block], voxels: float) -> Stage:
+        """`voxels` is the float32 values that the maths holds; writing a result adds two whole grids."""
+        memory = int(4 * (voxels + 2 * math.prod(window.grid_shape)))
+        return Stage(name, compute, tuple(name for name in writes if name in arrays), blocks, memory)
+
+    stages = []
+    size = math.prod(window.shape)
+    if steps.echo_times_ms:
+        fitted = ("total", "total_field", "r2star", "drift")
+        held = (2 * len(steps.echo_times_ms) + 14) * size
+        stages.append(
+            stage("first field", steps.first_field, (*fitted, "reliable", "precision", "anchor"), frames[:1], held)
+        )
+        if steps.n_frames > 1:
+            stages.append(stage("field", steps.later_field, fitted, frames[1:], held))
+        if settings.background or "local_field" in settings.save:
+            stages.append(stage("background", steps.local_field, ("local", "local_field"), frames, 18 * size))
+    held = METHODS[steps.method].volumes * padded + 3 * size
+    stages.append(stage("calibrate", steps.calibrate, ("known", "valid", "zero", "mask"), [Block()], held))
+    stages.append(stage("invert", steps.invert, ("chi",), frames, held))
+    if steps.n_frames > 1:
+        stages.append(stage("summary", steps.summarise, ("chi_mean", "chi_std"), [Block()], 10 * size))
+    return stages

@@ -1,0 +1,78 @@
+"""The inputs and settings of `distrecon qsm`."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, field_validator, model_validator
+
+from distrecon.settings import Milliseconds, OneOrMore, ScanInputs, Settings, setting
+
+Method = Literal["masked-tv", "l2", "l2-weighted", "l1", "l1-weighted", "tkd"]
+Weight = PositiveFloat | Literal["auto"]
+
+
+class QsmInputs(ScanInputs):
+    local_field: Any = setting(
+        None, "invert this field in ppm, as given over the whole grid, in place of a scan", "FILE"
+    )
+    mask: Any = setting(None, "the brain (default: found from the magnitude)", "FILE")
+    reference: Any = setting(None, "the region whose mean susceptibility is zero (default: the whole mask)", "FILE")
+
+
+class QsmSettings(Settings):
+    method: Method | None = setting(None, "the dipole inversion (default: masked-tv, or l1 for --local-field)")
+    lambda_: Weight = setting(
+        "auto", "the regularisation weight, for ppm and mm; auto takes it from the L-curve", "X|auto"
+    )
+    mu: Weight = setting("auto", "the splitting penalty of l1, l1-weighted and masked-tv", "X|auto")
+    edge_share: Annotated[float, Field(ge=0, le=0.9)] = setting(
+        0.2, "the share of the magnitude's differences in the mask that count as edges", "SHARE"
+    )
+    tkd_threshold: Annotated[float, Field(gt=0, le=2 / 3)] = setting(0.19, "the smallest divisor of tkd", "X")
+    tolerance: Annotated[float, Field(ge=0, lt=1)] = setting(
+        0.01, "stop once an iteration changes the map by less than this share", "SHARE"
+    )
+    max_iterations: PositiveInt = setting(100, "stop here in any case, with a warning", "N")
+    pad: Annotated[NonNegativeInt, Field(le=1024)] | None = setting(
+        None, "zeros on each side of the inversion's grid (default: a few, or none for --local-field)", "VOXELS"
+    )
+    unwrap: Literal["path", "laplacian"] = setting("path", "spatial phase unwrapping")
+    background: Literal["vsharp", "sharp", "pdf"] | None = setting(
+        None, "background removal (default: vsharp, or none for masked-tv, which fits the background itself)"
+    )
+    radius: PositiveFloat | None = setting(
+        None, "the sphere of sharp, or the largest of vsharp (default: 5 or 12, less for a small brain)", "MM"
+    )
+    flip_phase: bool = setting(False, "negate the phase, as GE data often needs: veins must come out bright")
+    b0_direction: tuple[float, float, float] | None = setting(
+        None, "B0 along the three voxel axes (default: from the affine)", ("I", "J", "K")
+    )
+    save: Annotated[tuple[Literal["local_field", "total_field"], ...], OneOrMore] = setting(
+        (), "also keep these arrays", many=True
+    )
+
+    @field_validator("save")
+    @classmethod
+    def _in_order(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(sorted(set(names)))
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.b0_direction is not None and not any(self.b0_direction):
+            raise ValueError("--b0-direction must not be 0 0 0")
+        if self.method == "tkd" and self.lambda_ != "auto":
+            raise ValueError("--method tkd has no --lambda; set --tkd-threshold")
+        return self
+
+
+class QsmPhantom(Settings):
+    """The simulated scan of `distrecon simulate qsm` and `distrecon demo qsm`."""
+
+    voxel_size: Annotated[float, Field(ge=0.5, le=8)] = setting(2.0, "in mm", "MM")
+    frames: PositiveInt = setting(6, "the length of the series", "N")
+    echo_times: Annotated[tuple[Milliseconds, ...], OneOrMore, Field(min_length=1)] = setting(
+        (4.0, 12.0, 20.0, 28.0), "in ms", "MS", many=True
+    )
+    field_strength: Annotated[float, Field(ge=0.001, le=30)] = setting(3.0, "in tesla", "T")
+    tilt: Annotated[float, Field(ge=-90, le=90)] = setting(15.0, "of the slices against B0", "DEGREES")
+    snr: PositiveFloat = setting(70.0, "of the brain in the first echo", "X")
+    seed: NonNegativeInt = setting(0, "of the cortical folds, the coil and the noise", "N")

@@ -1,0 +1,178 @@
+"""Spatial phase unwrapping. Both methods change each voxel by a whole multiple of 2π."""
+
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from distrecon.numerics import fft
+from distrecon.numerics.arrays import Floats, Mask, as_floats, as_mask, corner, pad_to, sample_voxels
+from distrecon.numerics.cg import conjugate_gradient
+from distrecon.numerics.jit import kernel
+from distrecon.numerics.threads import for_slabs, threads
+from distrecon.numerics.vectors import Stop
+
+TWO_PI = np.float32(2 * np.pi)
+_LEVELS = 256
+_LAPLACIAN_STOP = Stop(tolerance=2e-3, max_iterations=40)
+
+
+def wrap(phase: Floats) -> Floats:
+    """Into −π to π."""
+    return phase - TWO_PI * np.rint(phase / TWO_PI)
+
+
+def unwrap_path(phase: Floats, mask: Mask, magnitude: Floats | None = None) -> Floats:
+    """Unwrap along the best path: grow a region, always across the most trustworthy link at its rim.
+
+    Exact wherever each voxel can be reached by steps of less than π. Each separate piece of the
+    mask is put on the branch where its mean is nearest to zero. Zero outside the mask.
+    """
+    # A rim of unmasked voxels spares the search all bounds checks.
+    shape = tuple(n + 2 for n in phase.shape)
+    inner = (slice(1, -1),) * 3
+    unwrapped, trust = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
+    np.copyto(unwrapped[inner], phase, where=as_mask(mask))
+    trust[inner] = _trust(mask, magnitude)
+    _grow(unwrapped.ravel(), _link_quality(unwrapped, trust).reshape(-1, 3), shape[1] * shape[2], shape[2])
+    return unwrapped[inner].copy()
+
+
+def unwrap_laplacian(phase: Floats, mask: Mask, magnitude: Floats | None = None) -> Floats:
+    """Unwrap by solving a Poisson equation, ∇·(w∇u) = ∇·(w wrap(∇phase)).
+
+    The cosine-transform solution for w = 1 is the classic Laplacian method. Here it preconditions
+    conjugate gradients, with w zero outside the mask and small where the signal is weak, so that
+    noise in the air does not leak in. u then only picks the multiple of 2π for each voxel, which
+    keeps the measured values. Zero outside the mask.
+    """
+    mask = as_mask(mask)
+    shape = fft.fast_shape(phase.shape)
+    measured = pad_to(as_floats(np.where(mask, phase, 0)), shape)
+    quality = _link_quality(measured, pad_to(_trust(mask, magnitude), shape))
+    x, y, z = np.ix_(*((4 * np.sin(np.pi * np.arange(n) / (2 * n)) ** 2).astype(np.float32) for n in shape))
+    poisson = fft.reciprocal(x + y + z)
+
+    def laplacian(volume: Floats, wrapped: bool = False) -> Floats:
+        out = np.empty(shape, np.float32)
+        for_slabs(lambda slab: _laplacian(volume, quality, wrapped, slab.start, slab.stop, out), shape)
+        return out
+
+    def solve_unweighted(residual: Floats) -> Floats:
+        cosines = scipy.fft.dctn(residual, workers=threads())
+        cosines *= poisson
+        return scipy.fft.idctn(cosines, overwrite_x=True, workers=threads())
+
+    smooth = conjugate_gradient(laplacian, laplacian(measured, True), solve_unweighted, _LAPLACIAN_STOP).x
+    smooth, measured = smooth[corner(phase.shape)], measured[corner(phase.shape)]
+    gap = (smooth - measured).ravel()
+    sample = sample_voxels(mask)
+    offset = np.angle(np.exp(1j * gap[sample]).sum())
+    offset += 2 * np.pi * np.rint((smooth[mask].mean() - offset) / (2 * np.pi))
+    return (measured + TWO_PI * np.rint((gap - np.float32(offset)) / TWO_PI).reshape(phase.shape)) * mask
+
+
+UNWRAPPERS = {"path": unwrap_path, "laplacian": unwrap_laplacian}
+
+
+def _trust(mask: Mask, magnitude: Floats | None) -> Floats:
+    """0 outside the mask, and up to 1 inside, as the signal reaches its median."""
+    mask = as_mask(mask)
+    typical = 0 if magnitude is None else np.median(magnitude.ravel()[sample_voxels(mask)])
+    if magnitude is None or typical <= 0:
+        return mask.astype(np.float32)
+    return np.clip(as_floats(magnitude) / np.float32(typical), 1e-3, 1) * mask
+
+
+def _link_quality(phase: Floats, trust: Floats) -> NDArray[np.uint8]:
+    """For each voxel and axis, from 1 to 255, the link to the next voxel; 0 where there is none."""
+    quality = np.zeros((*phase.shape, 3), np.uint8)
+    for_slabs(lambda slab: _rate_links(phase, trust, slab.start, slab.stop, quality), phase.shape)
+    return quality
+
+
+@kernel
+def _wrapped(step: np.float32) -> np.float32:
+    return step - TWO_PI * np.rint(step / TWO_PI)
+
+
+@kernel
+def _rate_links(phase: Floats, trust: Floats, start: int, stop: int, out: NDArray[np.uint8]) -> None:
+    n0, n1, n2 = phase.shape
+    for i in range(start, stop):
+        for j in range(n1):
+            for axis in range(3):
+                a, b, shift = i + (axis == 0), j + (axis == 1), int(axis == 2)
+                if a == n0 or b == n1:
+                    continue
+                for k in range(n2 - shift):
+                    weaker = min(trust[i, j, k], trust[a, b, k + shift])
+                    if weaker > 0:
+                        smoothness = 1 - abs(_wrapped(phase[a, b, k + shift] - phase[i, j, k])) / np.pi
+                        out[i, j, k, axis] = 1 + int((_LEVELS - 2) * weaker * smoothness)
+
+
+@kernel
+def _laplacian(x: Floats, quality: NDArray[np.uint8], wrapped: bool, start: int, stop: int, out: Floats) -> None:
+    n0, n1, n2 = x.shape
+    for i in range(start, stop):
+        for j in range(n1):
+            for k in range(n2):
+                total = np.float32(0)
+                # At a face of the grid the neighbour is the voxel itself, which adds nothing.
+                for a, b, c, level in (
+                    (min(i + 1, n0 - 1), j, k, quality[i, j, k, 0]),
+                    (i, min(j + 1, n1 - 1), k, quality[i, j, k, 1]),
+                    (i, j, min(k + 1, n2 - 1), quality[i, j, k, 2]),
+                    (max(i - 1, 0), j, k, quality[i - 1, j, k, 0]),
+                    (i, max(j - 1, 0), k, quality[i, j - 1, k, 1]),
+                    (i, j, max(k - 1, 0), quality[i, j, k - 1, 2]),
+                ):
+                    step = x[i, j, k] - x[a, b, c]
+                    total += np.float32(level) ** 2 * (_wrapped(step) if wrapped else step)
+                out[i, j, k] = total / np.float32(_LEVELS**2)
+
+
+@kernel
+def _grow(phase: Floats, quality: NDArray[np.uint8], plane: int, row: int) -> None:
+    """Prim's algorithm on a bucket queue, in place. Each bucket is a linked stack of links."""
+    steps = (plane, row, 1)
+    done = np.zeros(phase.size, np.bool_)
+    offered = np.zeros(phase.size, np.uint8)
+    piece = np.empty(phase.size, np.int32)
+    below = np.empty(3 * phase.size, np.int32)
+    top = np.full(_LEVELS, -1, np.int32)
+    for seed in range(phase.size):
+        if done[seed] or not (quality[seed, 0] or quality[seed, 1] or quality[seed, 2]):
+            continue
+        voxel, size, total, level = seed, 0, 0.0, 0
+        while voxel >= 0:
+            done[voxel] = True
+            piece[size] = voxel
+            size += 1
+            total += phase[voxel]
+            for axis in range(3):
+                for other in (voxel - steps[axis], voxel + steps[axis]):
+                    lower = min(voxel, other)
+                    rating = quality[lower, axis]
+                    if not done[other] and rating > offered[other]:
+                        offered[other] = rating
+                        below[3 * lower + axis] = top[rating]
+                        top[rating] = 3 * lower + axis
+                        level = max(level, rating)
+            voxel = -1
+            while level > 0 and voxel < 0:
+                link = top[level]
+                if link < 0:
+                    level -= 1
+                    continue
+                top[level] = below[link]
+                known = link // 3
+                other = known + steps[link % 3]
+                if done[other]:
+                    known, other = other, known
+                if not done[other]:
+                    phase[other] -= TWO_PI * np.rint((phase[other] - phase[known]) / TWO_PI)
+                    voxel = other
+        shift = TWO_PI * np.float32(np.rint(total / size / TWO_PI))
+        for index in range(size):
+            phase[piece[index]] -= shift

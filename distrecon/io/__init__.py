@@ -1,0 +1,1 @@
+"""Scanner files and xarray objects, read as streams of checked volumes."""

@@ -1,0 +1,99 @@
+"""The place of a volume in the scanner."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distrecon.errors import InputError
+from distrecon.numerics.arrays import Array, Shape
+
+SPACE = ("x", "y", "z")
+MM_PER_UNIT = {"mm": 1.0, "micron": 1e-3, "meter": 1e3}
+# Affines agree when they put every voxel within this share of a voxel of each other.
+_TOLERANCE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    shape: Shape
+    affine: Array
+    """From voxel indices to mm, with x to the right, y to the front and z up."""
+    unit: str = "mm"
+    """The unit that the file used, and that an export uses again."""
+    code: int = 1
+    """NIfTI's name for the affine's space. 0 means that the file had no orientation."""
+    scanner_affine: Array | None = None
+    """Kept where `affine` leads to another space than the scanner's."""
+
+    def check(self, name: str) -> "Grid":
+        if self.affine.shape != (4, 4) or not np.isfinite(self.affine).all():
+            raise InputError(f"{name}: the affine is not a 4×4 matrix of finite numbers")
+        if np.linalg.matrix_rank(self.affine[:3, :3]) < 3:
+            raise InputError(f"{name}: the affine is singular, so the voxels have no size or no orientation")
+        return self
+
+    @property
+    def voxel_size_mm(self) -> Array:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def b0_direction(self) -> Array:
+        """The scanner's z axis as a unit vector in voxel axes."""
+        axes = (self.affine if self.scanner_affine is None else self.scanner_affine)[:3, :3]
+        direction = axes[2] / np.linalg.norm(axes, axis=0)
+        return direction / np.linalg.norm(direction)
+
+    def nearest_axes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """For right, front and up: the voxel axis nearest to it, and whether that runs with it (1) or not (−1)."""
+        return _match_axes(self.affine[:3, :3] / self.voxel_size_mm)
+
+    def same_as(self, other: "Grid") -> bool:
+        return self.shape == other.shape and _displacement(self.affine, other.affine, self.shape) < _TOLERANCE
+
+    def reorient(self, volume: Array, target: "Grid") -> Array | None:
+        """A volume of this grid in the target's axis order, or None if the voxels are not the same ones."""
+        order, signs = _match_axes(np.linalg.solve(target.affine, self.affine)[:3, :3])
+        change = np.diag([0.0, 0, 0, 1])
+        for new, (old, sign) in enumerate(zip(order, signs, strict=True)):
+            change[old, new], change[old, 3] = sign, (self.shape[old] - 1) * (sign < 0)
+        turned = volume.transpose(order)[tuple(slice(None, None, sign) for sign in signs)]
+        return turned if target.same_as(Grid(turned.shape, self.affine @ change)) else None
+
+    def describe(self) -> str:
+        sizes = " × ".join(f"{size:.3g}" for size in self.voxel_size_mm)
+        return f"{' × '.join(map(str, self.shape))} voxels of {sizes} mm"
+
+    def to_attrs(self) -> dict[str, Any]:
+        attrs = {"affine": self.affine.tolist(), "nifti_unit": self.unit, "nifti_code": self.code}
+        if self.scanner_affine is not None:
+            attrs["scanner_affine"] = self.scanner_affine.tolist()
+        return attrs
+
+    @classmethod
+    def from_attrs(cls, shape: Shape, attrs: Mapping[str, Any]) -> "Grid":
+        scanner = attrs.get("scanner_affine")
+        return cls(
+            shape,
+            np.array(attrs["affine"], float),
+            attrs.get("nifti_unit", "mm"),
+            attrs.get("nifti_code", 1),
+            None if scanner is None else np.array(scanner, float),
+        )
+
+
+def _match_axes(matrix: Array) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """For each row, a column of its own, taking the largest entries first; and those entries' signs."""
+    remaining = np.abs(matrix)
+    order = [0, 0, 0]
+    for _ in range(3):
+        row, column = divmod(int(np.argmax(remaining)), 3)
+        order[row] = column
+        remaining[row], remaining[:, column] = -1, -1
+    return tuple(order), tuple(-1 if matrix[row, column] < 0 else 1 for row, column in enumerate(order))
+
+
+def _displacement(first: Array, second: Array, shape: Shape) -> float:
+    """A bound, in voxels, on how far apart two affines put the same index."""
+    return float(np.max(np.abs(np.linalg.solve(first, second) - np.eye(4)) @ np.array([*shape, 1])))

@@ -1,0 +1,96 @@
+"""What file names say: which files make up a scan, their parts, and the order of their echoes."""
+
+import os
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from distrecon.errors import InputError
+
+from .sidecar import stem
+
+_PARTS = {
+    "mag": "mag",
+    "magnitude": "mag",
+    "ph": "phase",
+    "phase": "phase",
+    "real": "real",
+    "imag": "imag",
+    "imaginary": "imag",
+}
+_NOT_SCANS = {"derivatives", "sourcedata", "code"}
+
+
+class Name(NamedTuple):
+    scan: str
+    """What is left of the path without its part and echo."""
+    part: str | None
+    echo: int | None
+
+
+def parse_name(path: Path) -> Name:
+    """Understands BIDS (`_echo-2_part-phase`), dcm2niix (`_e2_ph`) and plain names (`Phase.nii`)."""
+    part = echo = None
+    rest = []
+    # The last word of each kind counts, since a protocol's name may hold such words too.
+    for word in reversed(stem(path).split("_")):
+        if part is None and word.lower().removeprefix("part-") in _PARTS:
+            part = _PARTS[word.lower().removeprefix("part-")]
+        elif echo is None and (match := re.fullmatch(r"(?:echo-?|e)(\d{1,4})", word, re.IGNORECASE)):
+            echo = int(match[1])
+        else:
+            rest.append(word)
+    return Name(str(path.parent / "_".join(reversed(rest))), part, echo)
+
+
+def echo_order(paths: Sequence[Path]) -> list[int]:
+    """Indices that put files in the order of their echoes, as far as the names tell it."""
+    echoes = [parse_name(path).echo or 0 for path in paths]
+    positions = list(range(len(paths)))
+    if len(set(echoes)) == len(paths):
+        return sorted(positions, key=echoes.__getitem__)
+    names = [str(path) for path in paths]
+    if names != sorted(names):
+        return positions
+    # A shell's order, in which 10 comes before 9.
+    return sorted(positions, key=lambda i: re.sub(r"\d+", lambda digits: digits[0].zfill(20), names[i]))
+
+
+def find_scan(folder: Path) -> dict[str, list[Path]]:
+    """The files of the one scan in a folder, or failing that below it, by part."""
+    files = []
+    for root, folders, names in os.walk(folder):
+        folders[:] = [n for n in folders if n not in _NOT_SCANS and not n.startswith(".") and not n.endswith(".zarr")]
+        files += [Path(root, n) for n in names if n.lower().endswith((".nii", ".nii.gz")) and not n.startswith(".")]
+        if root == str(folder) and any(parse_name(path).part for path in files):
+            break
+    if not files:
+        raise InputError(f"{folder}: no .nii or .nii.gz file is in this folder")
+    return group_scan(sorted(files), str(folder))
+
+
+def group_scan(files: Sequence[Path], where: str) -> dict[str, list[Path]]:
+    scans: dict[str, dict[str, list[Path]]] = defaultdict(lambda: defaultdict(list))
+    for path in files:
+        name = parse_name(path)
+        scans[name.scan][name.part or "mag"].append(path)
+    found = [name for name, parts in scans.items() if parts.keys() != {"mag"}] or list(scans)
+    # A single-band reference comes with an SMS series, and is not the scan that is meant.
+    found = [name for name in found if not name.lower().endswith("sbref")] or found
+    if len(found) > 1:
+        shown = ", ".join(Path(name).name for name in found[:4]) + (", ..." if len(found) > 4 else "")
+        raise InputError(
+            f"{where}: {len(found)} scans are here ({shown}). Name the files of one with --mag and --phase"
+        )
+    parts = scans[found[0]]
+    if "phase" in parts and "mag" not in parts:
+        # dcm2niix puts the series number in the name, and scanners give the phase a series of its own.
+        unnumbered = re.sub(r"\d+$", "", found[0])
+        partners = [p for name, p in scans.items() if "mag" in p and re.sub(r"\d+$", "", name) == unnumbered]
+        if len(partners) == 1:
+            parts["mag"] = partners[0]["mag"]
+    if {"real", "imag"} <= parts.keys() and not {"mag", "phase"} <= parts.keys():
+        return {part: parts[part] for part in ("real", "imag")}
+    return {part: parts[part] for part in (("mag", "phase") if "phase" in parts else parts) if part in parts}

@@ -1,0 +1,195 @@
+"""NIfTI-1 and NIfTI-2 files, a volume at a time. nibabel knows the header; isal does the gzip."""
+
+import math
+import os
+import struct
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip, isal_zlib
+
+from distrecon.errors import InputError
+from distrecon.numerics.arrays import Array, Shape
+
+from .grid import MM_PER_UNIT, Grid
+
+MAX_VOXELS = 2**29
+_GZIP_MAGIC = b"\x1f\x8b"
+_DEFLATE_MAX_RATIO = 1032
+_HEADERS = {348: (nib.Nifti1Header, b"n+1"), 540: (nib.Nifti2Header, b"n+2")}
+# A gzip header with a comment and no time stamp. Any program that saves the image again drops the
+# comment, which it would not do with a mark in the NIfTI header.
+_MARK = _GZIP_MAGIC + b"\x08\x10\0\0\0\0\0\xffdistrecon "
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[Any]:
+    try:
+        with path.open("rb") as file:
+            if file.peek(2)[:2] == _GZIP_MAGIC:
+                with igzip.IGzipFile(fileobj=file) as inflated:
+                    yield inflated
+            else:
+                yield file
+    except EOFError:
+        raise InputError(f"{path}: the file is truncated") from None
+    except (igzip.BadGzipFile, isal_zlib.error) as error:
+        raise InputError(f"{path}: the compressed data is damaged ({error})") from None
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}") from None
+
+
+@dataclass(frozen=True)
+class NiftiImage:
+    path: Path
+    grid: Grid
+    extra: Shape
+    dtype: np.dtype[Any]
+    offset: int
+    slope: float
+    intercept: float
+    step_s: float | None
+    portable: bool = True
+
+    @property
+    def name(self) -> str:
+        return str(self.path)
+
+    def volumes(self) -> Iterator[Array]:
+        size = math.prod(self.grid.shape) * self.dtype.itemsize
+        count = math.prod(self.extra)
+        with _reading(self.path) as file:
+            file.seek(self.offset)
+            for index in range(count):
+                buffer = np.empty(size, np.uint8)
+                if file.readinto(buffer) != size:
+                    raise InputError(
+                        f"{self.path}: the file is truncated: its header claims {count} volumes of "
+                        f"{self.grid.describe()}, and the data ends in volume {index + 1}"
+                    )
+                if index == count - 1:
+                    # Reaching the end is what makes gzip check its checksum.
+                    file.read(1)
+                yield buffer.view(self.dtype).reshape(self.grid.shape, order="F")
+
+
+def open_nifti(path: Path) -> NiftiImage:
+    """Read and check the header alone."""
+    path = path.absolute()
+    with _reading(path) as file:
+        start = file.read(max(_HEADERS))
+        compressed = isinstance(file, igzip.IGzipFile)
+    header = _parse_header(path, start)
+    try:
+        shape, dtype = tuple(int(n) for n in header.get_data_shape()), header.get_data_dtype()
+        slope, intercept = header.get_slope_inter()
+        # Some writers leave the offset at zero, which the standard reads as "right after the header".
+        offset = max(header.get_data_offset(), header.single_vox_offset)
+        grid = _grid(header, (*shape, 1, 1)[:3]) if shape else None
+    except (KeyError, ValueError, OverflowError, nib.spatialimages.HeaderDataError) as error:
+        raise InputError(f"{path}: the NIfTI header is damaged ({error})") from None
+    if grid is None or min(shape) < 1 or not 0 < header["dim"][0] < 8:
+        raise InputError(f"{path}: the image is empty: its header gives the shape {shape}")
+    if dtype.kind not in "iufc":
+        raise InputError(f"{path}: holds {header.get_value_label('datatype')} values, not numbers")
+    claimed, held = offset + math.prod(shape) * dtype.itemsize, path.stat().st_size
+    if claimed > held * (_DEFLATE_MAX_RATIO if compressed else 1):
+        raise InputError(f"{path}: the file is truncated: its header claims {claimed:,} bytes, and it holds {held:,}")
+    if math.prod(grid.shape) > MAX_VOXELS:
+        raise InputError(f"{path}: {grid.describe()} is over the limit of {MAX_VOXELS:,} voxels in a volume")
+    seconds = {8: 1.0, 16: 1e-3, 24: 1e-6}.get(int(header["xyzt_units"]) & 0x38, 0.0) * float(header["pixdim"][4])
+    step = seconds if 0 < seconds < math.inf else None
+    return NiftiImage(path, grid.check(str(path)), shape[3:], dtype, offset, slope or 1.0, intercept or 0.0, step)
+
+
+def _parse_header(path: Path, start: bytes) -> Any:
+    if not start:
+        raise InputError(f"{path}: the file is empty")
+    for order in "<>":
+        size = struct.unpack(order + "i", start[:4].ljust(4))[0]
+        if size in _HEADERS:
+            kind, magic = _HEADERS[size]
+            if len(start) < size:
+                raise InputError(f"{path}: the file is truncated, inside its header")
+            header = kind(start[:size], endianness=order, check=False)
+            if header["magic"].item()[:3] != magic:
+                raise InputError(f"{path}: not a single-file NIfTI image; convert it to .nii or .nii.gz")
+            return header
+    raise InputError(f"{path}: not a NIfTI file")
+
+
+def _grid(header: Any, shape: Shape) -> Grid:
+    unit = {1: "meter", 3: "micron"}.get(int(header["xyzt_units"]) & 7, "mm")
+    to_mm = np.diag([*[MM_PER_UNIT[unit]] * 3, 1])
+    sizes = np.abs(header["pixdim"][1:4])
+    header["pixdim"][1:4] = np.where((sizes == 0) & (np.array(shape) == 1), 1, sizes)
+    header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1
+    sform, qform = (int(header[name]) if 0 < header[name] <= 5 else 0 for name in ("sform_code", "qform_code"))
+    if not sform:
+        return Grid(shape, to_mm @ (header.get_qform() if qform else header.get_base_affine()), unit, qform)
+    # Registration rewrites the sform, and leaves the scanner's own coordinates in the qform.
+    scanner = to_mm @ header.get_qform() if sform > 1 and qform == 1 else None
+    return Grid(shape, to_mm @ header.get_sform(), unit, sform, scanner)
+
+
+def write_nifti(
+    path: Path,
+    volumes: Iterable[Array],
+    grid: Grid,
+    dtype: Any,
+    *,
+    extra: Shape = (),
+    step_s: float | None = None,
+    description: str = "",
+    mark: str,
+) -> None:
+    """Stream volumes into a .nii.gz that appears whole or not at all. `read_mark` gives `mark` back."""
+    shape = (*grid.shape, *extra)
+    header: Any = nib.Nifti1Header() if max(shape) < 2**15 else nib.Nifti2Header()
+    from_mm = np.diag([*[1 / MM_PER_UNIT[grid.unit]] * 3, 1])
+    header.set_data_dtype(dtype)
+    header.set_data_shape(shape)
+    if grid.scanner_affine is None:
+        header.set_qform(from_mm @ grid.affine, grid.code)
+    else:
+        header.set_qform(from_mm @ grid.scanner_affine, 1)
+    header.set_sform(from_mm @ grid.affine, grid.code)
+    header.set_xyzt_units(grid.unit, "sec" if step_s else None)
+    header.set_slope_inter(1, 0)
+    header.set_data_offset(header.single_vox_offset)
+    header["pixdim"][4] = step_s or 1
+    header["descrip"] = description.encode("ascii", "replace")[:79]
+
+    def pieces() -> Iterator[Any]:
+        yield header.binaryblock + bytes(4)
+        for volume in volumes:
+            yield np.asarray(volume, dtype).ravel(order="F").view(np.uint8)
+
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with partial.open("xb") as file:
+            file.write(_MARK + mark.encode("ascii") + b"\0")
+            deflate = isal_zlib.compressobj(1, wbits=-15)
+            checksum = size = 0
+            for piece in pieces():
+                checksum, size = isal_zlib.crc32(piece, checksum), size + len(piece)
+                file.write(deflate.compress(piece))
+            file.write(deflate.flush() + struct.pack("<II", checksum, size % 2**32))
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read_mark(path: Path) -> str | None:
+    """The mark of a file that `write_nifti` made, and None for anything else."""
+    if not path.is_file() or not os.access(path, os.R_OK):
+        return None
+    with path.open("rb") as file:
+        start = file.read(256)
+    return start[len(_MARK) :].split(b"\0")[0].decode("ascii", "replace") if start.startswith(_MARK) else None

@@ -1,0 +1,109 @@
+"""What the numbers in magnitude and phase files mean. Headers and sidecars are often wrong about it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from distrecon.errors import InputError
+from distrecon.numerics.arrays import Array
+
+RADIANS = (-math.pi, math.pi)
+# What converters write for one turn. A constant added to all phases changes no result.
+_TURNS = (
+    RADIANS,
+    (0, 2 * math.pi),
+    (-4096, 4096),
+    (0, 4096),
+    (-2048, 2048),
+    (-1000 * math.pi, 1000 * math.pi),
+    (-32768, 32768),
+    (0, 65536),
+    (-180, 180),
+    (0, 360),
+)
+
+
+class PhaseScale(NamedTuple):
+    """The values that stand for −π and π."""
+
+    low: float
+    high: float
+    certain: bool = True
+
+    @property
+    def gain(self) -> float:
+        return 2 * math.pi / (self.high - self.low)
+
+    @property
+    def offset(self) -> float:
+        return 0.0 if math.isclose(self.gain, 1) else -self.gain * (self.low + self.high) / 2
+
+
+def overflowed(dtype: np.dtype, low: float, high: float) -> bool:
+    """Whether unsigned magnitudes were stored as int16, so that the brightest came out negative.
+
+    Interpolation leaves negative values too, but small ones.
+    """
+    return dtype.kind == "i" and dtype.itemsize == 2 and low < -max(high, 2**14) / 2 and high > 2**13
+
+
+def _thinned(volumes: list[Array]) -> list[Array]:
+    """Whole lines along each axis, few enough to be quick."""
+    lines = []
+    for volume in volumes:
+        step = max(1, round((volume.size / 100_000) ** 0.5))
+        lines += [np.moveaxis(volume, axis, 0)[:, ::step, ::step].astype(float) for axis in range(3)]
+    return lines
+
+
+def _wrap_share(volumes: list[Array], span: float) -> float:
+    """The share of neighbours that differ by almost all of `span`."""
+    with np.errstate(invalid="ignore"):
+        steps = [np.abs(np.diff(lines, axis=0)) for lines in _thinned(volumes)]
+    wraps = sum(np.count_nonzero((step > 0.85 * span) & (step < math.inf)) for step in steps)
+    return wraps / max(1, sum(step.size for step in steps))
+
+
+def infer_phase_scale(name: str, low: float, high: float, samples: list[Array], slope: float) -> PhaseScale:
+    """From the extremes over all echoes and frames, and some volumes in the same units."""
+    if not high > low:
+        raise InputError(f"{name}: the phase is the same everywhere")
+    for start, end in _TURNS:
+        if max(abs(low - start), abs(high - end)) < 0.005 * (end - start):
+            return PhaseScale(start, end)
+    if _wrap_share(samples, high - low) > 1e-4:
+        return PhaseScale(low, high)
+    # Without a wrap nothing shows how long a turn is, and only convention is left.
+    if max(-low, high) <= 2.002 * math.pi and (slope == 1 or high - low > 0.1):
+        return PhaseScale(*RADIANS)
+    whole = all(np.array_equal(lines, np.rint(lines), equal_nan=True) for lines in _thinned(samples))
+    if whole and max(-low, high) <= 4096:
+        return PhaseScale(-4096 if low < 0 else 0, 4096, certain=False)
+    raise InputError(
+        f"{name}: the phase runs from {low:g} to {high:g} and never wraps, so its unit is unclear. "
+        "Set --phase-range to the values that stand for -pi and pi; for radians, -3.14159 3.14159"
+    )
+
+
+def check_not_swapped(magnitude_name: str, magnitude: Array, phase_name: str, phase: Array) -> None:
+    """A magnitude is not negative, and does not jump from its largest value to its smallest."""
+
+    def traits(volume: Array) -> tuple[float, float, float]:
+        values = _thinned([volume])[0]
+        values = values[np.isfinite(values) & (values != 0)]
+        if values.size == 0 or np.ptp(values) == 0:
+            return 0, 0, 0
+        middle = np.abs(values - (values.max() + values.min()) / 2) < np.ptp(values) / 4
+        negative = values < -0.2 * np.abs(values).max()
+        return float(negative.mean()), _wrap_share([volume], np.ptp(values)), float(middle.mean())
+
+    negative, wraps, middle = traits(magnitude)
+    phase_negative, phase_wraps, _ = traits(phase)
+    if negative > 0.1 or (wraps > 1e-3 and middle > 0.2 and phase_wraps < wraps / 10):
+        if phase_negative > 0.1:
+            raise InputError(f"{magnitude_name}: looks like a phase image, not a magnitude. Check --mag")
+        raise InputError(
+            f"{magnitude_name} looks like phase and {phase_name} like magnitude: "
+            "they seem to be swapped. Check --mag and --phase"
+        )

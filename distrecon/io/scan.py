@@ -1,0 +1,259 @@
+"""A scan's files paired and ordered, with its echo times and field strength. No voxel is read here."""
+
+import itertools
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from distrecon.constants import PROTON_MHZ_PER_T
+from distrecon.errors import InputError
+from distrecon.settings import ScanInputs
+
+from .grid import Grid
+from .images import ArrayImage, Image, open_image
+from .names import echo_order, find_scan, group_scan, parse_name
+from .nifti import NiftiImage
+from .sidecar import Sidecar, read_sidecar
+
+_LAYOUTS = (("mag", "phase"), ("real", "imag"), ("mag",))
+_VARIABLES = {"magnitude": "mag", "phase": "phase", "real": "real", "imag": "imag"}
+# No scan's last echo is earlier, and no scan's first echo later.
+_EARLIEST_MS, _LATEST_MS = 0.3, 500.0
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Taken one after another, a part's images hold all frames of the first echo, then of the next."""
+
+    parts: dict[str, list[Image]]
+    n_echoes: int
+    echo_times_ms: tuple[float, ...]
+    """Ascending from file to file; empty if not known."""
+    field_strength_t: float | None
+    repetition_time_s: float | None
+
+    @property
+    def leading(self) -> list[Image]:
+        return next(iter(self.parts.values()))
+
+    @property
+    def grid(self) -> Grid:
+        return self.leading[0].grid
+
+    @property
+    def echoes_per_file(self) -> int:
+        return self.n_echoes // len(self.leading)
+
+    @property
+    def n_frames(self) -> int:
+        return math.prod(self.leading[0].extra) // self.echoes_per_file
+
+
+def open_scan(inputs: ScanInputs) -> Scan:
+    sources, known = _gather(inputs)
+    parts = {part: [open_image(item, part) for item in items] for part, items in sources.items()}
+    _check_layout(parts)
+    given = inputs.echo_times or known.get("echo_times_ms", ())
+    # Times that are out of order can only be meant to match the files as they are listed.
+    if list(given) == sorted(given):
+        parts = {part: _in_name_order(images) for part, images in parts.items()}
+    _check_pairs(parts)
+
+    if given:
+        _check_unit(given, "--echo-times", "seconds; give ms, or add the unit, as in 0.004s", "microseconds")
+        parts, times = _in_time_order(parts, given)
+    else:
+        parts, times = _by_sidecar_times(parts)
+    leading = next(iter(parts.values()))
+    n_echoes = _count_echoes(leading, times)
+    if any(later <= earlier for earlier, later in itertools.pairwise(times)):
+        raise InputError(f"{leading[0].name}: the echo times {_listed(times)} ms repeat or fall. Set --echo-times")
+
+    images = [image for images in parts.values() for image in images]
+    strength = inputs.field_strength or known.get("field_strength_t") or _field_strength(images)
+    repetition = next(iter(_sidecar(images[0]).numbers("RepetitionTime")), images[0].step_s)
+    return Scan(parts, n_echoes, times, strength, repetition)
+
+
+def _gather(inputs: ScanInputs) -> tuple[dict[str, Sequence[Any]], dict[str, Any]]:
+    """The sources of each part, and what a Dataset says about itself."""
+    flagged = {part: items for part in ("mag", "phase", "real", "imag") if (items := getattr(inputs, part))}
+    if flagged and inputs.source:
+        raise InputError("give either a folder, files or a store, or --mag and --phase, but not both")
+    if flagged:
+        return flagged, {}
+    if not inputs.source:
+        raise InputError("no input: give a folder or a store, or --mag and --phase")
+    first = inputs.source[0]
+    if len(inputs.source) == 1 and isinstance(first, xr.Dataset):
+        return _from_dataset(first)
+    if not all(isinstance(item, str | os.PathLike) for item in inputs.source):
+        raise InputError("a scan is one Dataset, one folder, one store, or NIfTI files")
+    paths = [Path(item) for item in inputs.source]
+    for path in paths:
+        if not path.exists():
+            raise InputError(f"{path}: no such file or folder")
+    if len(paths) == 1 and paths[0].is_dir():
+        return dict(find_scan(paths[0])), {}
+    return dict(group_scan(paths, "the files given")), {}
+
+
+def _from_dataset(dataset: xr.Dataset) -> tuple[dict[str, Sequence[Any]], dict[str, Any]]:
+    store = dataset.encoding.get("distrecon_store")
+    sources: dict[str, Sequence[Any]] = {}
+    for variable, part in _VARIABLES.items():
+        if variable in dataset:
+            name = f"{store or 'the Dataset'} ({variable})"
+            data = dataset[variable].assign_attrs({**dataset.attrs, **dataset[variable].attrs})
+            grid = open_image(data, name).grid
+            echoes = [data.isel(echo=e) for e in range(data.sizes["echo"])] if "echo" in data.dims else [data]
+            sources[part] = [ArrayImage(name, echo, grid, portable=store is not None) for echo in echoes]
+    if not sources:
+        raise InputError(f"{store or 'the Dataset'}: not a scan: it has no 'magnitude' and 'phase' variables")
+    times = np.atleast_1d(dataset.coords.get("echo_time_ms", ())).astype(float)
+    return sources, {"echo_times_ms": tuple(times.tolist()), "field_strength_t": dataset.attrs.get("field_strength_t")}
+
+
+def _check_layout(parts: dict[str, list[Image]]) -> None:
+    first = next(iter(parts.values()))[0]
+    if not any(set(parts) == set(layout) for layout in _LAYOUTS):
+        raise InputError(
+            f"{first.name}: found {' and '.join(parts)} only. Give --mag with --phase, or --real with --imag"
+        )
+    seen = set()
+    for part, images in parts.items():
+        for image in images:
+            shapes = [(*item.grid.shape, *(n for n in item.extra if n > 1)) for item in (image, first)]
+            if shapes[0] != shapes[1]:
+                raise InputError(f"{image.name}: its shape {shapes[0]} differs from {shapes[1]} of {first.name}")
+            if not first.grid.same_as(image.grid):
+                raise InputError(f"{image.name}: its affine differs from that of {first.name}")
+            if isinstance(image, NiftiImage):
+                key = (image.path.resolve(), part if image.dtype.kind == "c" else None)
+                if key in seen:
+                    raise InputError(f"{image.name}: the same file is given twice")
+                seen.add(key)
+
+
+def _in_name_order(images: list[Image]) -> list[Image]:
+    paths = [image.path for image in images if isinstance(image, NiftiImage)]
+    return [images[index] for index in echo_order(paths)] if len(paths) == len(images) else images
+
+
+def _check_pairs(parts: dict[str, list[Image]]) -> None:
+    echoes = {
+        part: [parse_name(image.path).echo if isinstance(image, NiftiImage) else None for image in images]
+        for part, images in parts.items()
+    }
+    numbered = all(None not in numbers for numbers in echoes.values())
+    for part, images in parts.items():
+        for other in parts:
+            for image, echo in zip(images, echoes[part], strict=True):
+                if numbered and echoes[part].count(echo) > 1:
+                    raise InputError(f"{image.name}: there is more than one {part} file for echo {echo}")
+                if numbered and echo not in echoes[other]:
+                    raise InputError(f"{image.name}: there is no {other} file for echo {echo}")
+    if len({len(images) for images in parts.values()}) > 1:
+        counts = " and ".join(f"{len(images)} {part}" for part, images in parts.items())
+        raise InputError(f"{next(iter(parts.values()))[0].name}: there are {counts} files, which do not pair")
+    if numbered and len({tuple(numbers) for numbers in echoes.values()}) > 1:
+        raise InputError(f"{' and '.join(parts)} files are listed in different orders of their echoes")
+
+
+def _in_time_order(
+    parts: dict[str, list[Image]], times: tuple[float, ...]
+) -> tuple[dict[str, list[Image]], tuple[float, ...]]:
+    if any(len(images) != len(times) for images in parts.values()):
+        return parts, times
+    order = np.argsort(times)
+    return {part: [images[i] for i in order] for part, images in parts.items()}, tuple(sorted(times))
+
+
+def _by_sidecar_times(parts: dict[str, list[Image]]) -> tuple[dict[str, list[Image]], tuple[float, ...]]:
+    """Either part's sidecars may give the times. Where both do, they must agree."""
+    stated = {part: [_echo_times_ms(image) for image in images] for part, images in parts.items()}
+    complete = {
+        part: _in_time_order({part: parts[part]}, sum(times, ())) for part, times in stated.items() if all(times)
+    }
+    if not complete:
+        for part, per_file in stated.items():
+            if any(per_file):
+                name = parts[part][per_file.index(())].name
+                raise InputError(f"{name}: no sidecar gives its EchoTime. Add one, or set --echo-times")
+        return parts, ()
+    (first, (_, times)), *others = complete.items()
+    if len(complete) < len(parts):
+        return _in_time_order(parts, sum(stated[first], ()))
+    for part, (_, other) in others:
+        if len(other) != len(times) or not np.allclose(other, times, rtol=1e-3):
+            raise InputError(
+                f"{parts[part][0].name}: the sidecars give echo times of {_listed(other)} ms for {part} "
+                f"and {_listed(times)} ms for {first}. Set --echo-times"
+            )
+    return {part: ordered[part] for part, (ordered, _) in complete.items()}, times
+
+
+def _sidecar(image: Image) -> Sidecar:
+    return read_sidecar(image.path) if isinstance(image, NiftiImage) else Sidecar()
+
+
+def _echo_times_ms(image: Image) -> tuple[float, ...]:
+    sidecar = _sidecar(image)
+    times = tuple(round(1e3 * seconds, 9) for seconds in sidecar.numbers("EchoTime"))
+    if times:
+        hint = "ms, where BIDS asks for seconds. Correct it, or set --echo-times"
+        _check_unit((max(times),), f"{sidecar.file('EchoTime')}: EchoTime", None, hint)
+    return times
+
+
+def _check_unit(times_ms: Sequence[float], where: str, if_short: str | None, if_long: str) -> None:
+    if min(times_ms) > _LATEST_MS:
+        raise InputError(f"{where} comes to {_listed(times_ms)} ms, which is too long: it seems to be in {if_long}")
+    if if_short and max(times_ms) < _EARLIEST_MS:
+        raise InputError(f"{where} comes to {_listed(times_ms)} ms, which is too short: it seems to be in {if_short}")
+
+
+def _count_echoes(images: list[Image], times: tuple[float, ...]) -> int:
+    """A fourth axis is echo if there is one file and a time for each volume. Otherwise it is time."""
+    first = images[0]
+    axes = [n for n in first.extra if n > 1]
+    if len(axes) > (2 if len(images) == 1 else 1):
+        raise InputError(f"{first.name}: has more axes than x, y, z, time and echo. Combine the coils first")
+    if len(images) > 1:
+        possible = [len(images)]
+    elif len(axes) == 2:
+        possible = [axes[1]]
+    else:
+        possible = [1, *axes]
+    if times and len(times) not in possible:
+        held = f"{len(images)} echoes" if len(images) > 1 else f"{possible[-1]} volumes on its last axis"
+        raise InputError(f"{first.name}: the scan has {held}, but {len(times)} echo times are given. Set --echo-times")
+    return len(times) or possible[0]
+
+
+def _field_strength(images: list[Image]) -> float | None:
+    found: dict[float, Path] = {}
+    for image in images:
+        sidecar = _sidecar(image)
+        for tesla in sidecar.numbers("MagneticFieldStrength")[:1]:
+            path = sidecar.file("MagneticFieldStrength")
+            if tesla > 30:
+                raise InputError(f"{path}: MagneticFieldStrength {tesla:g} is not in tesla. Set --field-strength")
+            # Scanners round the strength: a Siemens "3 T" runs at 2.89 T, as its frequency shows.
+            exact = [mhz / PROTON_MHZ_PER_T for mhz in sidecar.numbers("ImagingFrequency")[:1]]
+            found[next((value for value in exact if abs(value / tesla - 1) < 0.1), tesla)] = path
+    if found and max(found) > 1.1 * min(found):
+        raise InputError(
+            f"{found[max(found)]} and {found[min(found)]} disagree on the field strength. Set --field-strength"
+        )
+    return next(iter(found), None)
+
+
+def _listed(values: Sequence[float]) -> str:
+    return ", ".join(f"{value:g}" for value in values)

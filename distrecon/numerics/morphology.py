@@ -1,0 +1,74 @@
+"""Binary morphology by FFT, whose cost does not grow with the radius."""
+
+import numpy as np
+
+from . import fft
+from .arrays import Floats, Mask, Shape, Vector, corner, leading, pad_to
+
+# An axis with fewer voxels has no room for a sphere, and is treated slice by slice.
+THIN = 5
+
+
+def sphere(radius: float, voxel_size: Vector, shape: Shape) -> Mask:
+    """A footprint for a grid of `shape`. It always holds the centre's direct neighbours."""
+    sizes = np.asarray(voxel_size, float)
+    limit = 1.001 * radius
+    reach = np.clip((limit / sizes).astype(int), 1, np.maximum(1, (np.array(shape) - 1) // 2))
+    reach[np.array(shape) < THIN] = 0
+    index = np.stack(np.meshgrid(*(np.arange(-n, n + 1) for n in reach), indexing="ij"), axis=-1)
+    return (np.linalg.norm(index * sizes, axis=-1) <= limit) | (np.abs(index).sum(axis=-1) <= 1)
+
+
+def erode(mask: Mask, footprint: Mask | Floats, *, beyond: bool = False) -> Mask:
+    """The voxels whose whole footprint lies in the mask. `beyond` is the mask's value off the grid."""
+    footprint = footprint > 0
+    size = np.count_nonzero(footprint)
+    if size <= 7:
+        return _erode_by_neighbours(mask, footprint, beyond)
+    shape = fft.fast_shape(mask.shape, tuple(n // 2 for n in footprint.shape))
+    counted = pad_to((~mask if beyond else mask).astype(np.float32), shape)
+    response = fft.symmetric_response(footprint.astype(np.float32), shape)
+    counts = fft.convolve(counted, response, out=counted)[corner(mask.shape)]
+    return counts < 0.5 if beyond else counts > size - 0.5
+
+
+def _erode_by_neighbours(mask: Mask, footprint: Mask, beyond: bool) -> Mask:
+    eroded = np.array(mask)
+    for axis, width in enumerate(footprint.shape):
+        source, target = leading(axis, mask, eroded)
+        for step in range(1, width // 2 + 1):
+            target[step:] &= source[:-step]
+            target[:-step] &= source[step:]
+            target[[step - 1, -step]] &= beyond
+    return eroded
+
+
+def dilate(mask: Mask, footprint: Mask) -> Mask:
+    return ~erode(~mask, footprint, beyond=True)
+
+
+def close(mask: Mask, footprint: Mask) -> Mask:
+    """Fill the gaps that the footprint does not fit in, as if the grid went on empty."""
+    margins = [(n // 2, n // 2) for n in footprint.shape]
+    closed = erode(dilate(np.pad(mask, margins), footprint), footprint)
+    return closed[tuple(slice(m, m + n) for (m, _), n in zip(margins, mask.shape, strict=True))]
+
+
+def largest_piece(mask: Mask) -> Mask:
+    import scipy.ndimage
+
+    labels, count = scipy.ndimage.label(mask)
+    return mask if count < 2 else labels == 1 + np.argmax(np.bincount(labels.ravel())[1:])
+
+
+def fill_holes(mask: Mask) -> Mask:
+    """Add what cannot be reached from a face of the grid. Faces across a thin axis do not count."""
+    import scipy.ndimage
+
+    labels, count = scipy.ndimage.label(~mask)
+    enclosed = np.ones(count + 1, bool)
+    for axis, length in enumerate(mask.shape):
+        if length >= THIN:
+            enclosed[labels.take([0, -1], axis)] = False
+    enclosed[0] = True
+    return enclosed[labels]

@@ -1,0 +1,79 @@
+"""The thread budget, and loops over slabs that spend it.
+
+Slab bounds depend on the array's shape alone and
+results come back in order, so sums are the same to the last bit for any number of threads.
+"""
+
+import math
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import TypeVar
+
+T = TypeVar("T")
+Item = TypeVar("Item")
+
+# A slab of this many elements, with its temporaries, stays in a core's own cache.
+_SLAB_ELEMENTS = 2**17
+
+_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+_budget: ContextVar[int] = ContextVar("threads", default=_CORES)
+
+
+@contextmanager
+def thread_budget(threads: int) -> Iterator[None]:
+    """Let the maths called from this thread use `threads` cores."""
+    token = _budget.set(threads)
+    try:
+        yield
+    finally:
+        _budget.reset(token)
+
+
+def threads() -> int:
+    return _budget.get()
+
+
+@cache
+def _pool(process_id: int) -> ThreadPoolExecutor:
+    # Keyed by process, because threads do not survive a fork.
+    return ThreadPoolExecutor(max(_CORES, 4), thread_name_prefix="distrecon")
+
+
+def parallel_map(function: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
+    """`[function(item) for item in items]`, with the calling thread as one of the budget's threads."""
+    if len(items) == 1:
+        return [function(items[0])]
+    results: dict[int, T] = {}
+    queue = deque(range(len(items)))
+
+    def drain() -> None:
+        with thread_budget(1):
+            while True:
+                try:
+                    index = queue.popleft()
+                except IndexError:
+                    return
+                results[index] = function(items[index])
+
+    helpers = [_pool(os.getpid()).submit(drain) for _ in range(min(threads(), len(items)) - 1)]
+    try:
+        drain()
+    finally:
+        queue.clear()
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()
+    return [results[index] for index in range(len(items))]
+
+
+def for_slabs(function: Callable[[slice], T], shape: tuple[int, ...], axis: int = 0) -> list[T]:
+    """Call `function` on cache-sized ranges along `axis`, which must be independent of each other."""
+    length = shape[axis]
+    step = max(1, _SLAB_ELEMENTS * length // max(1, math.prod(shape)))
+    return parallel_map(function, [slice(i, min(i + step, length)) for i in range(0, length, step)])

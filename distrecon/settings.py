@@ -1,0 +1,153 @@
+"""How a setting is declared: once, for the flag, the Python argument and the reference page.
+
+This module imports no numerical library, since `--help` reads it.
+"""
+
+import difflib
+import os
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, get_args, get_origin
+
+import pydantic
+
+from .errors import InputError
+
+
+def setting(default: Any, help: str, metavar: str | tuple[str, ...] | None = None, **extra: Any) -> Any:
+    """Declare a field. `extra` may hold `many`, `positional` and `short`; see `Option`."""
+    extra["metavar"] = metavar
+    return pydantic.Field(default, description=help, json_schema_extra=extra)
+
+
+@dataclass(frozen=True)
+class Option:
+    name: str
+    default: Any
+    help: str
+    choices: tuple[str, ...]
+    metavar: str | tuple[str, ...] | None = None
+    many: bool = False
+    positional: bool = False
+    short: str | None = None
+
+    @property
+    def flag(self) -> str:
+        return flag(self.name)
+
+
+def flag(name: str) -> str:
+    return "--" + name.rstrip("_").replace("_", "-")
+
+
+def _choices(annotation: Any) -> tuple[str, ...]:
+    if get_origin(annotation) is Literal:
+        return get_args(annotation)
+    return tuple(choice for part in get_args(annotation) for choice in _choices(part))
+
+
+class Settings(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @classmethod
+    def options(cls) -> Iterator[Option]:
+        for name, field in cls.model_fields.items():
+            extra: Any = field.json_schema_extra
+            yield Option(name, field.default, field.description or "", _choices(field.annotation), **extra)
+
+    @classmethod
+    def take(cls, values: Mapping[str, Any]) -> Self:
+        """Validate those of `values` that belong to this class. None stands for the default."""
+        own = {name: value for name, value in values.items() if name in cls.model_fields and value is not None}
+        try:
+            return cls(**own)
+        except pydantic.ValidationError as error:
+            problems = error.errors()
+            where = problems[0]["loc"][:1]
+            causes = dict.fromkeys(p["msg"].removeprefix("Value error, ") for p in problems if p["loc"][:1] == where)
+            prefix = f"{flag(str(where[0]))} {problems[0]['input']!r}: " if where else ""
+            raise InputError(prefix + ", or ".join(causes).replace("Input should", "should")) from None
+
+
+def refuse_unknown(values: Mapping[str, Any], *groups: type[Settings]) -> None:
+    known = [name for group in groups for name in group.model_fields]
+    for name in values:
+        if name not in known:
+            nearest = difflib.get_close_matches(name, known, n=1)
+            raise InputError(f"unknown setting {name!r}" + (f"; did you mean {nearest[0]!r}?" if nearest else ""))
+
+
+def _milliseconds(value: Any) -> Any:
+    if isinstance(value, str) and (match := re.fullmatch(r"(.*\d\.?)\s*(s|ms|us|µs)", value.strip())):
+        return round(float(match[1]) * {"s": 1e3, "ms": 1}.get(match[2], 1e-3), 9)
+    return value
+
+
+def _as_tuple(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return tuple(value)
+    # A NumPy vector is a list of numbers, whereas an image is one item.
+    return tuple(value.tolist()) if getattr(value, "ndim", None) == 1 and hasattr(value, "tolist") else (value,)
+
+
+def _as_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+OneOrMore = pydantic.BeforeValidator(_as_tuple)
+Milliseconds = Annotated[pydantic.PositiveFloat, pydantic.BeforeValidator(_milliseconds)]
+Location = Annotated[str, pydantic.BeforeValidator(_as_text), pydantic.Field(min_length=1)]
+"""A path or a URL."""
+Sources = Annotated[tuple[Any, ...], OneOrMore]
+"""Paths or xarray objects."""
+
+
+class RunOptions(Settings):
+    """Where a job runs and where its result goes. None of these changes the result."""
+
+    output: Location | None = setting(
+        None, "the Zarr store to write: a path, or a URL such as s3://bucket/key.zarr", "STORE", short="-o"
+    )
+    nifti: Path | None = setting(None, "also write each spatial array as DIR/<name>.nii.gz", "DIR")
+    workers: pydantic.PositiveInt | None = setting(
+        None, "cores of the embedded cluster (default: all that the process may use)", "N"
+    )
+    scheduler: str | None = setting(None, "use the running Dask cluster at this address", "ADDRESS")
+    scheduler_file: Path | None = setting(None, "use the running Dask cluster that wrote this file", "FILE")
+    overwrite: bool = setting(False, "replace a store or maps that distrecon made from other inputs or settings")
+    dry_run: bool = setting(False, "print what was read and inferred, the blocks and the memory needed, and stop")
+    quiet: bool = setting(False, "print warnings and errors only", short="-q")
+
+    @pydantic.model_validator(mode="after")
+    def _one_cluster(self) -> Self:
+        given = [flag(name) for name in ("workers", "scheduler", "scheduler_file") if getattr(self, name)]
+        if len(given) > 1:
+            raise ValueError(f"{' and '.join(given)} each choose a cluster; give one of them")
+        return self
+
+
+class ScanInputs(Settings):
+    """A scan of one or more echoes, and what its files may leave unsaid."""
+
+    source: Sources = setting(
+        (),
+        "a folder of echoes with BIDS or dcm2niix names, such files themselves, or a store made by convert",
+        "SCAN",
+        many=True,
+        positional=True,
+    )
+    mag: Sources = setting((), "magnitude: a file for each echo, or one file for all", "FILE", many=True)
+    phase: Sources = setting((), "phase, laid out as the magnitude is", "FILE", many=True)
+    real: Sources = setting((), "real part, in place of magnitude and phase", "FILE", many=True)
+    imag: Sources = setting((), "imaginary part", "FILE", many=True)
+    echo_times: Annotated[tuple[Milliseconds, ...], OneOrMore] = setting(
+        (), "in ms unless they carry a unit, as in 0.007s (default: from the sidecars)", "MS", many=True
+    )
+    field_strength: Annotated[float, pydantic.Field(ge=0.001, le=30)] | None = setting(
+        None, "in tesla (default: from the sidecars)", "T"
+    )
+    phase_range: tuple[float, float] | None = setting(
+        None, "the values in the phase files that stand for -pi and pi (default: inferred)", ("LOW", "HIGH")
+    )

@@ -1,0 +1,1 @@
+"""Whole commands: from inputs to a job, through the engine, to exported files."""

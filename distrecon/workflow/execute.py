@@ -1,0 +1,121 @@
+"""The path that every job takes: plan, check the outputs, run, export."""
+
+import os
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import xarray as xr
+from dask.utils import format_bytes
+
+from distrecon.engine.capacity import Capacity
+from distrecon.engine.job import Job
+from distrecon.engine.progress import Progress
+from distrecon.engine.run import run
+from distrecon.engine.store import Store
+from distrecon.errors import InputError
+from distrecon.io.grid import SPACE
+from distrecon.numerics.threads import thread_budget
+from distrecon.settings import RunOptions, Settings
+
+from .export import check_targets, export_nifti
+
+Inputs = TypeVar("Inputs", bound=Settings)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a run would do. Printing it gives the text of `--dry-run`."""
+
+    inputs: list[dict[str, str]]
+    inferred: dict[str, Any]
+    warnings: list[str]
+    stages: list[dict[str, Any]]
+    """Each with its name, its blocks, and the memory_bytes of one block."""
+    outputs: dict[str, dict[str, int]]
+    """The dimensions of each array."""
+    store: str
+    """What would happen to the store: create, replace, resume or nothing."""
+
+    def __str__(self) -> str:
+        lines = ["read", *(f"  {entry['role']:<11} {entry['name']}" for entry in self.inputs)]
+        lines += ["inferred", *_table(self.inferred), "stages"]
+        for stage in self.stages:
+            lines.append(
+                f"  {stage['name']:<12} {stage['blocks']:>6} blocks, {format_bytes(stage['memory_bytes'])} each"
+            )
+        shapes = {name: " × ".join(f"{n} {dim}" for dim, n in dims.items()) for name, dims in self.outputs.items()}
+        lines += ["outputs", *_table(shapes), f"store: {self.store}"]
+        return "\n".join([*lines, *(f"warning: {warning}" for warning in self.warnings)])
+
+
+def _table(values: Any) -> list[str]:
+    def show(value: Any) -> str:
+        if isinstance(value, list):
+            return ", ".join(map(show, value))
+        return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+    return [f"  {name:<18} {show(value)}" for name, value in values.items()]
+
+
+def execute(plan: Callable[[Inputs], Job], inputs: Inputs, options: RunOptions) -> Store | xr.Dataset | Plan:
+    """The complete store; its contents if no output is named; or the plan of a dry run."""
+    if options.output is None:
+        with tempfile.TemporaryDirectory(prefix="distrecon-") as folder:
+            result = execute(plan, inputs, options.model_copy(update={"output": str(Path(folder, "result.zarr"))}))
+            return result.open(chunked=False).load() if isinstance(result, Store) else result
+
+    store, progress = Store(options.output), Progress(options.quiet)
+    with thread_budget(Capacity.of_machine(options.workers).threads):
+        job = plan(_open_source_store(inputs, store))
+        step = store.next_step(job, options.overwrite)
+        results = {name: spec for name, spec in job.arrays.items() if not spec.scratch and name not in job.sizes}
+        if options.nifti is not None:
+            maps = [name for name, spec in results.items() if spec.dims[:3] == SPACE]
+            check_targets(options.nifti, maps, job.fingerprint, job.inputs, options.overwrite)
+        if options.dry_run:
+            return Plan(
+                [dict(entry) for entry in job.inputs],
+                dict(job.inferred),
+                list(job.warnings),
+                [{"name": s.name, "blocks": len(s.blocks), "memory_bytes": s.memory_bytes} for s in job.stages],
+                {name: {dim: job.sizes[dim] for dim in spec.dims} for name, spec in results.items()},
+                step,
+            )
+        progress.say("\n".join([f"{job.kind}: read {len(job.inputs)} images", *_table(job.inferred)]))
+        for warning in job.warnings:
+            progress.warn(warning)
+        run(job, store, options, progress)
+        _report(store, job, progress)
+        if options.nifti is not None:
+            paths = export_nifti(store, options.nifti, options.overwrite)
+            progress.say(f"wrote {', '.join(path.name for path in paths)} in {options.nifti}")
+    return store
+
+
+def _report(store: Store, job: Job, progress: Progress) -> None:
+    manifest = store.manifest() or {}
+    for name, value in manifest["settings"].items():
+        if value is not None and job.settings.get(name) == "auto":
+            progress.say(f"chose {name} = {value:.3g}")
+    for warning in manifest["warnings"]:
+        if warning not in job.warnings:
+            progress.warn(warning)
+    progress.say(f"result in {store}")
+
+
+def _open_source_store(inputs: Inputs, output: Store) -> Inputs:
+    """Put a lazy Dataset in place of a source that names a store."""
+    sources: Any = getattr(inputs, "source", ())
+    if len(sources) != 1 or not isinstance(sources[0], str | os.PathLike):
+        return inputs
+    store = Store(sources[0])
+    if store.local and not Path(store.url, "zarr.json").exists():
+        return inputs
+    if Path(store.url).resolve() == Path(output.url).resolve():
+        raise InputError(f"{store}: the output would replace the input. Choose another output")
+    dataset = store.open(chunked=False)
+    dataset.encoding["distrecon_store"] = store.url
+    return inputs.model_copy(update={"source": (dataset,)})

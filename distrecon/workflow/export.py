@@ -1,0 +1,58 @@
+"""A store's maps as NIfTI files."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from distrecon.engine.store import Store
+from distrecon.errors import InputError
+from distrecon.io.grid import SPACE, Grid
+from distrecon.io.nifti import read_mark, write_nifti
+from distrecon.numerics.threads import parallel_map
+
+
+def check_targets(
+    folder: Path, names: Iterable[str], fingerprint: str, inputs: Sequence[Mapping[str, str]], overwrite: bool
+) -> None:
+    """Refuse an export that would destroy a file, unless that is an export of ours and may go."""
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"{folder}: {nearest} is not a folder that can be written")
+    for path in (folder / f"{name}.nii.gz" for name in names):
+        if not os.path.lexists(path):
+            continue
+        mark = read_mark(path)
+        if mark is None:
+            raise InputError(f"{path}: exists, and distrecon did not make it. Move it, or choose another folder")
+        if any(Path(entry["name"]).resolve() == path.resolve() for entry in inputs):
+            raise InputError(f"{path}: is an input of this result, and would be replaced. Choose another folder")
+        if mark != fingerprint and not overwrite:
+            raise InputError(f"{path}: is from another result. Add --overwrite to replace it, or choose another folder")
+
+
+def export_nifti(store: Store, folder: Path, overwrite: bool) -> list[Path]:
+    """One file for each spatial array, streamed a volume at a time."""
+    manifest = store.require_complete()
+    arrays = {name: store.array(name, fortran=True) for name in manifest["arrays"]}
+    maps = {name: array for name, array in arrays.items() if array.metadata.dimension_names[:3] == SPACE}
+    check_targets(folder, maps, manifest["fingerprint"], manifest["inputs"], overwrite)
+    folder.mkdir(parents=True, exist_ok=True)
+
+    def write(name: str) -> Path:
+        array, path = maps[name], folder / f"{name}.nii.gz"
+        extra = array.shape[3:]
+        write_nifti(
+            path,
+            (array[:, :, :, *index[::-1]] for index in np.ndindex(extra[::-1])),
+            Grid.from_attrs(array.shape[:3], manifest),
+            np.uint8 if array.dtype == bool else array.dtype,
+            extra=extra,
+            step_s=manifest.get("repetition_time_s") if "time" in array.metadata.dimension_names else None,
+            description=f"{array.attrs['long_name']} ({array.attrs['units']})",
+            mark=manifest["fingerprint"],
+        )
+        return path
+
+    return parallel_map(write, sorted(maps, key=lambda name: (-maps[name].nbytes, name)))
