@@ -44,6 +44,7 @@ class Ellipsoid(NamedTuple):
     radii: Point
 
 
+_IN_BRAIN = range(Tissue.CSF, len(Tissue))
 _BRAIN = (
     Ellipsoid((0, 0, 20), (68, 86, 52)),
     Ellipsoid((-38, 2, -12), (26, 46, 22)),
@@ -58,9 +59,9 @@ _CAVITIES = (
     Ellipsoid((-52, -2, -46), (20, 9, 8)),
     Ellipsoid((52, -2, -46), (20, 9, 8)),
 )
-# Drawn on both sides of the midline.
-_PAIRED = (
-    (Tissue.CSF, Ellipsoid((10, -2, 28), (6, 30, 7))),
+# These are drawn on both sides of the midline.
+_VENTRICLE = Ellipsoid((10, -2, 28), (6, 30, 7))
+_NUCLEI = (
     (Tissue.CAUDATE, Ellipsoid((14, 26, 15), (5, 10, 8))),
     (Tissue.PUTAMEN, Ellipsoid((29, 12, 8), (5.5, 16, 10))),
     (Tissue.PALLIDUM, Ellipsoid((19, 8, 5), (4, 9, 6))),
@@ -121,8 +122,28 @@ def _paint(labels: Labels, axes: list[Floats], tissue: Tissue, shape: Ellipsoid,
     region[inside & (region >= over.start) & (region < over.stop)] = tissue
 
 
+def _paint_pair(labels: Labels, voxel_size_mm: Vector, tissue: Tissue, shape: Ellipsoid) -> None:
+    for side in (-1, 1):
+        mirrored = Ellipsoid((side * shape.centre[0], *shape.centre[1:]), shape.radii)
+        _paint(labels, voxel_centres(labels.shape, voxel_size_mm), tissue, mirrored, _IN_BRAIN)
+
+
+def cover(depth: Floats, axes: list[Floats]) -> Labels:
+    """Scalp, neck and skull around a brain of CSF, from the depth below its surface."""
+    labels = np.zeros(depth.shape, np.uint8)
+    labels[(depth > -12) | (_depth(_NECK, axes) > 0)] = Tissue.SCALP
+    labels[depth > -6] = Tissue.BONE
+    labels[depth > 0] = Tissue.CSF
+    return labels
+
+
+def add_nuclei(labels: Labels, voxel_size_mm: Vector) -> None:
+    for tissue, shape in _NUCLEI:
+        _paint_pair(labels, voxel_size_mm, tissue, shape)
+
+
 def draw_tissues(shape: Shape, voxel_size_mm: Vector, seed: int) -> Labels:
-    """Scalp, skull, and a brain of CSF, folded grey matter and white matter."""
+    """Scalp, skull, and a brain of CSF, folded grey matter, white matter and nuclei."""
     x, y, z = voxel_centres(shape, voxel_size_mm)
     folds = Waves(_FOLD_WAVELENGTH_MM, np.random.default_rng(seed))
     labels = np.zeros(shape, np.uint8)
@@ -133,29 +154,24 @@ def draw_tissues(shape: Shape, voxel_size_mm: Vector, seed: int) -> Labels:
         to_sulcus = np.minimum(np.abs(folds(*axes)) / folds.wavenumber, np.abs(axes[0])[:, None, None])
         to_csf = np.minimum(depth, np.hypot(to_sulcus, np.maximum(depth - _SULCUS_DEPTH_MM, 0)) * 1.8)
         plane = labels[slab]
-        plane[(depth > -12) | (_depth(_NECK, axes) > 0)] = Tissue.SCALP
-        plane[depth > -6] = Tissue.BONE
-        plane[depth > 0] = Tissue.CSF
+        plane[...] = cover(depth, axes)
         plane[to_csf > 0.8] = Tissue.GREY
         plane[to_csf > _CORTEX_MM] = Tissue.WHITE
 
     for_slabs(draw, shape)
-    for tissue, (centre, radii) in _PAIRED:
-        for side in (-1, 1):
-            mirrored = Ellipsoid((side * centre[0], *centre[1:]), radii)
-            _paint(labels, [x, y, z], tissue, mirrored, range(Tissue.CSF, len(Tissue)))
+    _paint_pair(labels, voxel_size_mm, Tissue.CSF, _VENTRICLE)
+    add_nuclei(labels, voxel_size_mm)
     return labels
 
 
 def add_strong_sources(labels: Labels, voxel_size_mm: Vector) -> None:
     """Draw veins, a bleed and air cavities into `labels`."""
     axes = voxel_centres(labels.shape, voxel_size_mm)
-    brain = range(Tissue.CSF, len(Tissue))
     for cavity in _CAVITIES:
         _paint(labels, axes, Tissue.AIR, cavity, range(Tissue.BONE, Tissue.CSF))
     for radius, points in _VEINS:
         for start, end in itertools.pairwise(points):
             steps = int(3 * np.linalg.norm(np.subtract(end, start)) / radius)
             for centre in np.linspace(start, end, steps):
-                _paint(labels, axes, Tissue.VEIN, Ellipsoid(tuple(centre), (radius,) * 3), brain)
-    _paint(labels, axes, Tissue.BLEED, _BLEED, brain)
+                _paint(labels, axes, Tissue.VEIN, Ellipsoid(tuple(centre), (radius,) * 3), _IN_BRAIN)
+    _paint(labels, axes, Tissue.BLEED, _BLEED, _IN_BRAIN)

@@ -23,7 +23,7 @@ from .masked_tv import MaskedTV
 _L2_WEIGHTS = np.geomspace(1e-5, 1, 21)
 _L2_KNEE_FROM = 8
 _L1_WEIGHTS = 2.0 ** np.arange(-9, -1)
-_MASKED_WEIGHTS = 0.03 * 2.0 ** np.arange(-3, 4)
+_MASKED_WEIGHTS = 0.022 * 2.0 ** np.arange(-3, 4)
 _MASKED_MU = 8e-3
 _TRIAL = Stop(tolerance=0, max_iterations=10)
 _TRIAL_VOXELS = 44

@@ -78,7 +78,7 @@ def plan(inputs: QsmInputs, settings: QsmSettings) -> Job:
         **found.inferred,
         "method": steps.method,
     }
-    sizes = {**found.layout.sizes, **dict(zip(_WINDOW, window.shape, strict=True))}
+    sizes = {**found.layout.sizes, **dict(zip(_WINDOW, window.shape, strict=True)), "plane": sum(window.shape)}
     arrays = _arrays(found.layout, steps)
     recorded = {name.rstrip("_"): value for name, value in steps.settings.model_dump().items()}
     return Job(
@@ -284,8 +284,10 @@ def _arrays(layout: Layout, steps: Steps) -> dict[str, ArraySpec]:
         }
         if steps.n_frames > 1:
             arrays["anchor"] = scratch()
-            attrs = {"long_name": "mean field against the first frame, removed from each frame", "units": "Hz"}
-            arrays["drift"] = ArraySpec(("time",), steps={"time": 1}, attrs=attrs)
+            arrays["changes"] = ArraySpec(("time", "plane"), "float64", {"time": 1}, scratch=True, fill=0)
+            arrays["offsets"] = ArraySpec(("time", "plane"), scratch=True)
+            attrs = {"long_name": "change of the brain's mean field from the first frame", "units": "Hz"}
+            arrays["drift"] = ArraySpec(("time",), attrs=attrs)
     if len(steps.echo_times_ms) > 1:
         arrays["r2star"] = layout.series("R2*", "1/s")
     return arrays
@@ -304,18 +306,19 @@ def _stages(steps: Steps, sizes: Mapping[str, int], arrays: Mapping[str, ArraySp
     stages = []
     size = math.prod(window.shape)
     if steps.echo_times_ms:
-        fitted = ("total", "total_field", "r2star", "drift")
+        fitted = ("total", "r2star", "changes")
         held = (2 * len(steps.echo_times_ms) + 14) * size
         stages.append(
             stage("first field", steps.first_field, (*fitted, "reliable", "precision", "anchor"), frames[:1], held)
         )
         if steps.n_frames > 1:
             stages.append(stage("field", steps.later_field, fitted, frames[1:], held))
+            stages.append(stage("drift", steps.drift, ("drift", "offsets"), [Block()], 3 * size))
         if settings.background or "local_field" in settings.save:
             stages.append(stage("background", steps.local_field, ("local", "local_field"), frames, 18 * size))
     held = METHODS[steps.method].volumes * padded + 3 * size
     stages.append(stage("calibrate", steps.calibrate, ("known", "valid", "zero", "mask"), [Block()], held))
-    stages.append(stage("invert", steps.invert, ("chi",), frames, held))
+    stages.append(stage("invert", steps.invert, ("chi", "total_field"), frames, held))
     if steps.n_frames > 1:
         stages.append(stage("summary", steps.summarise, ("chi_mean", "chi_std"), [Block()], 10 * size))
     return stages

@@ -42,6 +42,9 @@ class QsmSettings(Settings):
     radius: PositiveFloat | None = setting(
         None, "the sphere of sharp, or the largest of vsharp (default: 5 or 12, less for a small brain)", "MM"
     )
+    drift: Literal["slices", "global", "none"] = setting(
+        "slices", "in a series, remove the field's change over time in each slice, or in the whole brain alone"
+    )
     flip_phase: bool = setting(False, "negate the phase, as GE data often needs: veins must come out bright")
     b0_direction: tuple[float, float, float] | None = setting(
         None, "B0 along the three voxel axes (default: from the affine)", ("I", "J", "K")

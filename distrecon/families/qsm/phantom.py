@@ -77,6 +77,8 @@ class Head:
     tilt_deg: float
     echo_times_ms: tuple[float, ...]
     field_strength_t: float
+    bands: int
+    """With more than one, slices are taken one after another in each band. Otherwise the scan is 3-D."""
 
     @property
     def b0_direction(self) -> Array:
@@ -95,9 +97,11 @@ class Head:
         `snr` is that of the brain's mean signal in the first echo.
         """
         sigma = np.float32(np.abs(self.signal[0][self.brain]).mean() / snr)
-        height = np.linspace(1, 0, self.chi.shape[2])
+        slices = self.chi.shape[2]
+        height = np.linspace(1, 0, slices)
+        delay = np.arange(slices) * self.bands / slices % 1 * (self.bands > 1)
         for frame in range(count):
-            shift_hz = self.field_strength_t / 3 * (0.3 * frame + np.sin(2.1 * frame) * height)
+            shift_hz = self.field_strength_t / 3 * (0.3 * frame + np.sin(2.1 * (frame + delay)) * height)
             turn = np.exp(2e-3j * np.pi * shift_hz * self.echo_times_ms[echo]).astype(np.complex64)
             noise = np.random.default_rng([seed, echo, frame]).standard_normal((*self.chi.shape, 2), np.float32)
             yield self.signal[echo] * turn + sigma * noise.view(np.complex64)[..., 0]
@@ -155,6 +159,7 @@ def simulate_head(
         tilt_deg,
         tuple(echo_times_ms),
         field_strength_t,
+        bands,
     )
 
 

@@ -12,11 +12,12 @@ from distrecon.errors import DistreconError
 from distrecon.io.images import Image, read_unchanged, scaled
 from distrecon.io.reader import ScanReader, Volume, repair
 from distrecon.io.window import Window
-from distrecon.numerics.arrays import Floats, Mask
+from distrecon.numerics.arrays import Floats, Mask, leading, pad_to
 from distrecon.numerics.morphology import erode, sphere
 from distrecon.numerics.threads import parallel_map
 
 from . import background
+from .drift import estimate_drift, plane_sums
 from .echoes import fit_r2star
 from .field import TotalField, total_field
 from .inversion import METHODS, Problem, Weights, invert
@@ -68,7 +69,7 @@ class CopyField:
         for frame, stored in enumerate(read_unchanged(self.image, self.checksum)):
             field = self.steps.window.take(scaled(self.image, stored))
             repair(field)
-            self.steps.keep_field(io, "local", field, frame)
+            self.steps.keep_local_field(io, field, frame)
 
 
 def _frame(io: BlockIO) -> int:
@@ -98,10 +99,10 @@ class Steps:
     def inverts_total_field(self) -> bool:
         return bool(self.echo_times_ms) and self.settings.background is None
 
-    def keep_field(self, io: BlockIO, name: str, field: Floats, frame: int) -> None:
-        io.write(name, field, time=frame)
-        if f"{name}_field" in self.settings.save:
-            io.write(f"{name}_field", self.window.put(field), time=frame)
+    def keep_local_field(self, io: BlockIO, field: Floats, frame: int) -> None:
+        io.write("local", field, time=frame)
+        if "local_field" in self.settings.save:
+            io.write("local_field", self.window.put(field), time=frame)
 
     def _fit(self, io: BlockIO, anchor: Floats | None) -> TotalField:
         frame, brain = _frame(io), io.read_shared("brain")
@@ -125,18 +126,30 @@ class Steps:
         if not reliable.any():
             raise DistreconError("the field is reliable nowhere in the mask. Check the mask and --phase-range")
         io.write("reliable", reliable)
-        self.keep_field(io, "total", fit.field, 0)
-        if self.settings.background == "pdf":
-            io.write("precision", fit.precision)
+        io.write("total", fit.field, time=0)
+        if self.n_frames > 1 or self.settings.background == "pdf":
+            io.write("precision", fit.precision * reliable)
         if self.n_frames > 1:
             io.write("anchor", fit.unwrapped)
-            io.write("drift", 0, time=0)
 
     def later_field(self, io: BlockIO) -> None:
         field = self._fit(io, io.read_shared("anchor")).field
-        drift = (field - io.read_shared("total", time=0))[io.read_shared("reliable")].mean(dtype=float)
-        self.keep_field(io, "total", (field - np.float32(drift)) * io.read_shared("brain"), _frame(io))
-        io.write("drift", drift * PROTON_MHZ_PER_T * self.field_strength_t, time=_frame(io))
+        io.write("total", field, time=_frame(io))
+        change = (field - io.read_shared("total", time=0)) * io.read_shared("precision") ** 2
+        io.write("changes", plane_sums(change), time=_frame(io))
+
+    def drift(self, io: BlockIO) -> Notes:
+        drift = estimate_drift(io.read("changes"), io.read("precision") ** 2, self.settings.drift == "slices")
+        io.write("drift", drift.mean * PROTON_MHZ_PER_T * self.field_strength_t)
+        io.write("offsets", pad_to(drift.offsets, (self.n_frames, sum(self.window.shape))))
+        return {"window_axis": drift.axis, "slice_axis": self.window.order[drift.axis]}
+
+    def _total(self, io: BlockIO, frame: int) -> Floats:
+        field = io.read("total", time=frame)
+        if self.n_frames > 1 and self.settings.drift != "none":
+            slices, brain = leading(io.notes["drift"]["window_axis"], field, io.read_shared("brain"))
+            slices -= io.read_shared("offsets")[frame, : len(slices), None, None] * brain
+        return field
 
     def _remove_background(self, io: BlockIO, field: Floats) -> background.LocalField:
         mask = io.read_shared("reliable")
@@ -146,8 +159,8 @@ class Steps:
         return remove(field, mask, self.voxel_size_mm, self.settings.radius)
 
     def local_field(self, io: BlockIO) -> Notes:
-        local = self._remove_background(io, io.read("total", time=_frame(io)))
-        self.keep_field(io, "local", local.field, _frame(io))
+        local = self._remove_background(io, self._total(io, _frame(io)))
+        self.keep_local_field(io, local.field, _frame(io))
         return {} if local.converged else {"warnings": ["PDF background removal hit its iteration limit"]}
 
     def _known(self, io: BlockIO) -> Mask:
@@ -158,7 +171,7 @@ class Steps:
         return reliable if self.inverts_total_field else valid_after(self.settings, reliable, self.voxel_size_mm)
 
     def _field(self, io: BlockIO, frame: int) -> Floats:
-        return io.read("total" if self.inverts_total_field else "local", time=frame)
+        return self._total(io, frame) if self.inverts_total_field else io.read("local", time=frame)
 
     def calibrate(self, io: BlockIO) -> Notes:
         """Fix the mask and the weights, from the first frame."""
@@ -203,6 +216,8 @@ class Steps:
         )
         chi = result.chi - np.float32(result.chi[io.read_shared("zero")].mean(dtype=float))
         io.write("chi", self.window.put(np.where(io.read_shared("valid"), chi, 0)), time=_frame(io))
+        if "total_field" in settings.save:
+            io.write("total_field", self.window.put(self._total(io, _frame(io))), time=_frame(io))
         notes = {"iterations": result.iterations, "converged": result.converged}
         if result.converged:
             return notes

@@ -1,0 +1,79 @@
+"""How the benchmarks time, weigh and report things."""
+
+import os
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from distrecon.numerics import fft
+from distrecon.numerics.threads import threads
+
+# The child's own high-water mark. The one from getrusage starts at that of the process that forked it.
+_REPORT_PEAK = """
+import atexit, re
+atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]))
+"""
+
+
+def yardstick(shape: tuple[int, ...]) -> Callable[[], Any]:
+    """F: one rfftn and one irfftn of SciPy in float32, on all threads."""
+    volume = np.random.default_rng(0).random(shape, np.float32)
+    return lambda: scipy.fft.irfftn(scipy.fft.rfftn(volume, workers=threads()), shape, workers=threads())
+
+
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    started = time.perf_counter()
+    result = function()
+    return time.perf_counter() - started, result
+
+
+def best(functions: Mapping[str, Callable[[], Any]], repeats: int) -> dict[str, float]:
+    """The least seconds of each. They take turns, so that a slow spell of the machine hits all alike."""
+    rounds = [{name: timed(function)[0] for name, function in functions.items()} for _ in range(repeats)]
+    return {name: min(times[name] for times in rounds) for name in functions}
+
+
+class Process(NamedTuple):
+    seconds: float
+    peak_bytes: int
+
+
+def python(code: str, *arguments: Any) -> Process:
+    """Run code in a new interpreter. Linux only."""
+    command = [sys.executable, "-c", _REPORT_PEAK + code, *map(str, arguments)]
+    seconds, output = timed(lambda: subprocess.check_output(command, text=True))
+    return Process(seconds, 1024 * int(output.split()[-1]))
+
+
+def command(*arguments: Any) -> Process:
+    """A whole distrecon command, from a cold start."""
+    return python("from distrecon.cli.main import main; raise SystemExit(main())", *arguments, "--quiet")
+
+
+def machine() -> str:
+    info = Path("/proc/cpuinfo")
+    names = [line for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    processor = names[0].split(":")[1].strip() if names else platform.processor()
+    return (
+        f"{processor}, {threads()} of {os.cpu_count()} cores, Python {platform.python_version()}, "
+        f"SciPy {scipy.__version__}, FFT by {fft.backend()}"
+    )
+
+
+def row(
+    what: str, value: float, unit: str = "", *, at_most: float | None = None, at_least: float | None = None
+) -> None:
+    """One line of a Markdown table."""
+    target = ""
+    if at_most is not None:
+        target = f"≤ {at_most:g}" + ("" if value <= at_most else " **missed**")
+    if at_least is not None:
+        target = f"≥ {at_least:g}" + ("" if value >= at_least else " **missed**")
+    print(f"| {what} | {float(f'{value:.3g}'):g} {unit} | {target} |", flush=True)
