@@ -1,13 +1,17 @@
 """The `distrecon` command."""
 
+import atexit
 import dataclasses
+import gc
 import json
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any
 
 from distrecon import api
 from distrecon.errors import DistreconError, InputError
+from distrecon.families import FAMILIES
 
 from .parser import build_parser
 
@@ -38,9 +42,23 @@ def _dispatch(command: str, values: dict[str, Any]) -> None:
         case _:
             if values["output"] is None and not values["dry_run"]:
                 raise InputError("no output: name a store with -o, as in -o result.zarr")
+            _import_libraries(command)
             result = api.run_command(command, values)
             if values["dry_run"]:
                 print(result)
+
+
+def _import_libraries(command: str) -> None:
+    """Keep the garbage collector off the libraries' objects, now and at exit. That saves over a second."""
+    if "distrecon.workflow.execute" in sys.modules:
+        return
+    gc.disable()
+    import_module("distrecon.workflow.execute")
+    if command in FAMILIES:
+        FAMILIES[command].load("job")
+    gc.freeze()
+    gc.enable()
+    atexit.register(gc.freeze)
 
 
 def _print_status(status: Any, as_json: bool) -> None:

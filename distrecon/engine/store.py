@@ -1,5 +1,7 @@
 """The Zarr store of a job, on disk or at a URL. docs/store.md describes the format."""
 
+from __future__ import annotations
+
 import json
 import os
 import re
@@ -9,11 +11,10 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import fsspec
 import numpy as np
-import xarray as xr
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
 
@@ -21,6 +22,9 @@ from distrecon._version import __version__
 from distrecon.errors import DistreconError, InputError
 
 from .job import Job, Notes
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 FORMAT_VERSION = 1
 _WORK = "_work"
@@ -283,6 +287,8 @@ class Store:
 
     def open(self, chunked: bool = True) -> xr.Dataset:
         """A complete store, read lazily: through Dask if `chunked`."""
+        import xarray as xr
+
         self.require_complete()
         consolidated = bool(self._read_json("zarr.json").get("consolidated_metadata"))
         chunks: Any = {} if chunked else None

@@ -1,15 +1,16 @@
 """One view of NIfTI files and xarray objects: a grid, and volumes in order."""
 
+from __future__ import annotations
+
 import itertools
 import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
-import xarray as xr
 from isal import isal_zlib
 
 from distrecon.errors import InputError
@@ -17,6 +18,9 @@ from distrecon.numerics.arrays import Array, Mask, Shape
 
 from .grid import SPACE, Grid
 from .nifti import NiftiImage, open_nifti
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +64,9 @@ def open_image(source: Any, name: str, grid: Grid | None = None) -> Image:
         if "://" in str(source):
             raise InputError(f"{name}: NIfTI files are read from local paths only; use convert to put a scan at a URL")
         return open_nifti(Path(source))
+    # Imported late, here and elsewhere: with pandas it takes half a second that a command seldom needs.
+    import xarray as xr
+
     if isinstance(source, np.ndarray) and source.ndim in (2, 3):
         source = xr.DataArray(np.atleast_3d(source), dims=SPACE)
     if not isinstance(source, xr.DataArray) or not set(SPACE) <= set(source.dims):

@@ -1,15 +1,16 @@
 """A scan's files paired and ordered, with its echo times and field strength. No voxel is read here."""
 
+from __future__ import annotations
+
 import itertools
 import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from distrecon.constants import PROTON_MHZ_PER_T
 from distrecon.errors import InputError
@@ -20,6 +21,9 @@ from .images import ArrayImage, Image, open_image
 from .names import echo_order, find_scan, group_scan, parse_name
 from .nifti import NiftiImage
 from .sidecar import Sidecar, read_sidecar
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _LAYOUTS = (("mag", "phase"), ("real", "imag"), ("mag",))
 _VARIABLES = {"magnitude": "mag", "phase": "phase", "real": "real", "imag": "imag"}
@@ -91,7 +95,7 @@ def _gather(inputs: ScanInputs) -> tuple[dict[str, Sequence[Any]], dict[str, Any
     if not inputs.source:
         raise InputError("no input: give a folder or a store, or --mag and --phase")
     first = inputs.source[0]
-    if len(inputs.source) == 1 and isinstance(first, xr.Dataset):
+    if len(inputs.source) == 1 and hasattr(first, "data_vars"):
         return _from_dataset(first)
     if not all(isinstance(item, str | os.PathLike) for item in inputs.source):
         raise InputError("a scan is one Dataset, one folder, one store, or NIfTI files")

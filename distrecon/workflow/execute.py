@@ -1,13 +1,14 @@
 """The path that every job takes: plan, check the outputs, run, export."""
 
+from __future__ import annotations
+
 import os
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
-import xarray as xr
 from dask.utils import format_bytes
 
 from distrecon.engine.capacity import Capacity
@@ -21,6 +22,9 @@ from distrecon.numerics.threads import thread_budget
 from distrecon.settings import RunOptions, Settings
 
 from .export import check_targets, export_nifti
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 Inputs = TypeVar("Inputs", bound=Settings)
 
