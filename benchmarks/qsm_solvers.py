@@ -1,7 +1,9 @@
 """The dipole inversions alone: against the yardstick F, and against the papers' plain solvers."""
 
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from distrecon.families.qsm import phantom
 from distrecon.families.qsm.dipole import Dipole
 from distrecon.families.qsm.l1 import split_bregman
 from distrecon.families.qsm.stages import invert, magnitude_edges, reliable_mask, total_field, vsharp
+from distrecon.numerics import fft
 from distrecon.numerics.arrays import bounding_box
 from distrecon.numerics.vectors import Stop
 
@@ -36,19 +39,23 @@ def kernels(scratch: Path) -> None:
     def l1(iterations: int) -> None:
         split_bregman(field, Dipole(shape, _MM, (0, 0, 1)), 3e-5, 3e-3, Stop(0, iterations))
 
-    seconds = best(
-        {
-            "F": yardstick(shape),
-            "l2": lambda: invert(field, _MM, method="l2", weight=2e-4),
-            "plain": lambda: plain.closed_form(field, 2e-4),
-            "l1": lambda: l1(20),
-        },
-        repeats=7,
-    )
+    def l2() -> None:
+        invert(field, _MM, method="l2", weight=2e-4)
+
+    def on_scipy(function: Callable[[], None]) -> None:
+        with mock.patch.object(fft, "_ducc", None):
+            function()
+
+    work = {"F": yardstick(shape), "plain": lambda: plain.closed_form(field, 2e-4)}
+    for name, function in (("l2", l2), ("l1", partial(l1, 20))):
+        work |= {name: function, f"{name} scipy": partial(on_scipy, function)}
+    seconds = best(work, repeats=7)
     row("F", 1e3 * seconds["F"], "ms")
     row("l2, with its kernel and allocations", seconds["l2"] / seconds["F"], "F", at_most=1)
+    row("the same without the `fast` extra", seconds["l2 scipy"] / seconds["F"], "F", at_most=1)
     row("the same in plain NumPy", seconds["plain"] / seconds["F"], "F")
     row("an l1 iteration: a twentieth of 20, with set-up", seconds["l1"] / 20 / seconds["F"], "F", at_most=1)
+    row("the same without the `fast` extra", seconds["l1 scipy"] / 20 / seconds["F"], "F", at_most=1)
     slow, result = timed(lambda: plain.nonlinear_cg(field, 1.0, 2e-4, 2, tolerance=0, max_iterations=100))
     row(f"l2 against 100 iterations of nonlinear CG (NRMSE {error(result.x):.1f} %)", slow / seconds["l2"], "× faster")
 

@@ -37,6 +37,13 @@ class Option:
     def flag(self) -> str:
         return flag(self.name)
 
+    @property
+    def description(self) -> str:
+        """The help, and the default unless the help has to explain that itself."""
+        values = self.default if isinstance(self.default, tuple) else (self.default,)
+        shown = " ".join(str(value) for value in values if value is not None and value is not False)
+        return self.help + (f" (default: {shown})" if shown else "")
+
 
 def flag(name: str) -> str:
     return "--" + name.rstrip("_").replace("_", "-")

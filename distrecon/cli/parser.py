@@ -11,9 +11,7 @@ from distrecon.settings import Option, Settings
 
 def _add_option(parser: Any, option: Option) -> None:
     """Values stay text here, and None when left out: the declaration converts them and has the defaults."""
-    shown = " ".join(map(str, option.default)) if isinstance(option.default, tuple) else option.default
-    text = option.help + (f" (default: {shown})" if shown else "")
-    details: dict[str, Any] = {"help": text.replace("%", "%%")}
+    details: dict[str, Any] = {"help": option.description.replace("%", "%%")}
     if option.positional:
         parser.add_argument(option.name, nargs="*", metavar=option.metavar, **details)
         return

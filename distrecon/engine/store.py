@@ -53,6 +53,9 @@ class Store:
         self.local = "://" not in url
         if not self.local and re.search(r"://[^/]*@|\?", url):
             raise InputError("a store's URL must not hold credentials or a query; set them in the environment")
+        if not self.local and re.search(r"[*\[]", url):
+            # fsspec would take these as wildcards, and so reach other stores.
+            raise InputError(f"{url}: a store's URL must not hold * or [")
         self.url = str(Path(url).expanduser().absolute()) if self.local else url.rstrip("/")
 
     def __str__(self) -> str:
@@ -84,7 +87,7 @@ class Store:
         folder = f"{root}/{key}".rstrip("/")
         try:
             return [name.rstrip("/").rsplit("/", 1)[-1] for name in files.ls(folder, detail=False)]
-        except FileNotFoundError:
+        except (FileNotFoundError, NotADirectoryError):
             return []
 
     def _remove(self, key: str) -> None:
@@ -123,7 +126,7 @@ class Store:
             files.pipe_file(f"{root}/zarr.json", content)
 
     def next_step(self, job: Job, overwrite: bool) -> str:
-        """ "create", "replace", "resume" or "nothing"; an InputError if the job may not write here."""
+        """One of "create", "replace", "resume" and "nothing"; an InputError if the job may not write here."""
         manifest = self.manifest()
         names = set(self._list()) - {"zarr.json.partial"}
         if self.local:
@@ -211,6 +214,10 @@ class Store:
             if name in job.constants:
                 self.array(name, scratch=spec.scratch, fortran=spec.fortran)[...] = job.constants[name]
         self._write_manifest({**manifest, "state": "running", "arrays": names})
+
+    def forget_progress(self) -> None:
+        """Make the next run of the same job start afresh."""
+        self._write_manifest({**self._require_manifest(), "complete": False, "state": "creating"})
 
     def array(self, name: str, *, scratch: bool = False, fortran: bool = False) -> Any:
         found = zarr.open_array(self._zarr(), path=_key(name, scratch), mode="r+", zarr_format=3)

@@ -71,10 +71,7 @@ class ScanReader:
         for image, result in self._of("mag"):
             if result.low == result.high == 0:
                 raise InputError(f"{image.name}: the magnitude is zero everywhere")
-        self._unsigned = [
-            overflowed(result.kept[0].dtype, result.low, result.high) and np.mean(result.kept[0] < 0) < 0.3
-            for _, result in self._of("mag")
-        ]
+        self._unsigned = [overflowed(found.kept[0].dtype, found.low, found.high) for _, found in self._of("mag")]
         if any(self._unsigned):
             self.warnings.append("the magnitude overflowed its signed 16 bits, and was read as unsigned")
         self.phase_scale = self._phase_scale(phase_range) if "phase" in scan.parts else None

@@ -58,11 +58,12 @@ def _thinned(volumes: list[Array]) -> list[Array]:
 
 
 def _wrap_share(volumes: list[Array], span: float) -> float:
-    """The share of neighbours that differ by almost all of `span`."""
-    with np.errstate(invalid="ignore"):
-        steps = [np.abs(np.diff(lines, axis=0)) for lines in _thinned(volumes)]
-    wraps = sum(np.count_nonzero((step > 0.85 * span) & (step < math.inf)) for step in steps)
-    return wraps / max(1, sum(step.size for step in steps))
+    """The share of neighbours that differ by almost all of `span`. Zeros are taken as masked out."""
+    wraps = pairs = 0
+    for lines in _thinned(volumes):
+        steps = np.abs(np.diff(np.where((lines == 0) | np.isinf(lines), np.nan, lines), axis=0))
+        wraps, pairs = wraps + int(np.count_nonzero(steps > 0.85 * span)), pairs + int(np.count_nonzero(steps >= 0))
+    return wraps / max(1, pairs)
 
 
 def infer_phase_scale(name: str, low: float, high: float, samples: list[Array], slope: float) -> PhaseScale:
@@ -100,7 +101,7 @@ def check_not_swapped(magnitude_name: str, magnitude: Array, phase_name: str, ph
 
     negative, wraps, middle = traits(magnitude)
     phase_negative, phase_wraps, _ = traits(phase)
-    if negative > 0.1 or (wraps > 1e-3 and middle > 0.2 and phase_wraps < wraps / 10):
+    if negative > 0.1 or (wraps > 3e-4 and middle > 0.2 and phase_wraps < wraps / 10):
         if phase_negative > 0.1:
             raise InputError(f"{magnitude_name}: looks like a phase image, not a magnitude. Check --mag")
         raise InputError(

@@ -130,6 +130,11 @@ def _check_layout(parts: dict[str, list[Image]]) -> None:
         raise InputError(
             f"{first.name}: found {' and '.join(parts)} only. Give --mag with --phase, or --real with --imag"
         )
+    named = {
+        part: parse_name(images[0].path).part for part, images in parts.items() if isinstance(images[0], NiftiImage)
+    }
+    if (named.get("mag"), named.get("phase")) == ("phase", "mag"):
+        raise InputError(f"{parts['mag'][0].name}: its name says phase. --mag and --phase seem to be swapped")
     seen = set()
     for part, images in parts.items():
         for image in images:

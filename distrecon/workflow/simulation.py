@@ -3,9 +3,10 @@
 import json
 import time
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-from distrecon._version import __version__
 from distrecon.engine.progress import Progress
 from distrecon.engine.store import Store
 from distrecon.errors import InputError
@@ -19,7 +20,7 @@ _RECORD = "simulation.json"
 
 def write_phantom(family: Family, folder: Path, phantom: Settings) -> None:
     """Into a new or empty folder. A folder that already holds this same phantom is left as it is."""
-    wanted = {"distrecon": __version__, "kind": family.folder, **phantom.model_dump(mode="json")}
+    wanted = {"kind": family.folder, **phantom.model_dump(mode="json")}
     finished, begun = (json.dumps({**wanted, "complete": done}, indent=2) + "\n" for done in (True, False))
     record = folder / _RECORD
     found = record.read_text(errors="replace") if record.is_file() else None
@@ -41,27 +42,29 @@ class Demo:
     """The outcome of `demo`. Printing it gives the command's text."""
 
     errors_percent: dict[str, float]
-    seconds: float | None
-    """None if the folder already held the result, or part of it."""
+    seconds: float
     store: Path
     maps: Path
 
     def __str__(self) -> str:
         lines = [f"{name}: {value:.1f} %" for name, value in self.errors_percent.items()]
-        taken = "not measured, as the store was there already" if self.seconds is None else f"{self.seconds:.1f} s"
-        return "\n".join([*lines, f"time: {taken}", f"store: {self.store}", f"maps: {self.maps}"])
+        return "\n".join([*lines, f"time: {self.seconds:.1f} s", f"store: {self.store}", f"maps: {self.maps}"])
 
 
 def run_demo(family: Family, folder: Path, quiet: bool) -> Demo:
     scan, maps, store = (folder.absolute() / name for name in ("scan", "maps", "result.zarr"))
     Progress(quiet).say(f"simulating a scan in {scan}")
     write_phantom(family, scan, family.phantom())
-    reused = Store(store).manifest() is not None
+
+    def reconstruct(dry_run: bool) -> Any:
+        options = RunOptions(output=str(store), nifti=maps, quiet=quiet, dry_run=dry_run)
+        plan = partial(family.load("job").plan, settings=family.settings())
+        return execute(plan, family.inputs.take({"source": scan}), options)
+
+    # An earlier demo's result is computed again, so that the time is that of a reconstruction.
+    if Store(store).manifest() is not None and reconstruct(dry_run=True).store in ("nothing", "resume"):
+        Store(store).forget_progress()
     started = time.perf_counter()
-    execute(
-        lambda inputs: family.load("job").plan(inputs, family.settings()),
-        family.inputs.take({"source": scan}),
-        RunOptions(output=str(store), nifti=maps, quiet=quiet),
-    )
-    seconds = None if reused else time.perf_counter() - started
+    reconstruct(dry_run=False)
+    seconds = time.perf_counter() - started
     return Demo(family.load("simulate").score(Store(store).open(chunked=False), scan), seconds, store, maps)

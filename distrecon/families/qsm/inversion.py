@@ -71,18 +71,19 @@ class Weights:
     """The L-curves that "lambda" and "mu" were chosen from."""
 
 
-def _closed_form_weight(problem: Problem) -> tuple[float, LCurve]:
+def _closed_form_curve(problem: Problem) -> LCurve:
     weights = _L2_WEIGHTS * problem.dipole.voxel_mm**2
-    curve = LCurve(weights, *l2.closed_form_norms(problem.field, problem.dipole, weights))
-    index = curve.corner(min_curvature=0.2)
-    return float(weights[_L2_KNEE_FROM + curve.part(_L2_KNEE_FROM).knee() if index is None else index]), curve
+    return LCurve(weights, *l2.closed_form_norms(problem.field, problem.dipole, weights))
 
 
 def _choose_l2(problem: Problem, given: Weights) -> Weights:
     if given.weight is not None:
         return Weights(given.weight)
-    weight, curve = _closed_form_weight(problem)
-    return Weights(weight, curves={"lambda": curve})
+    curve = _closed_form_curve(problem)
+    index = curve.corner(min_curvature=0.2)
+    if index is None:
+        index = _L2_KNEE_FROM + curve.part(_L2_KNEE_FROM).knee()
+    return Weights(float(curve.weights[index]), curves={"lambda": curve})
 
 
 def _trace(weights: Array, trial: Callable[[float], tuple[Floats, float]], dipole: Dipole, together: bool) -> LCurve:
@@ -95,11 +96,12 @@ def _trace(weights: Array, trial: Callable[[float], tuple[Floats, float]], dipol
 
 
 def _choose_l1(problem: Problem, given: Weights) -> Weights:
-    """μ is the closed form's weight, as in the paper: the first iterate is then the best L2 map."""
+    """The first iterate is the closed form at weight μ, so μ comes from the knee of its curve."""
     curves = {}
     mu, weight = given.mu, given.weight
     if mu is None:
-        mu, curves["mu"] = _closed_form_weight(problem)
+        curve = curves["mu"] = _closed_form_curve(problem)
+        mu = float(curve.weights[curve.knee()])
     if weight is None:
 
         def trial(weight: float) -> tuple[Floats, float]:

@@ -1,14 +1,13 @@
-"""Plans a QSM job: checks the input, finds the mask, and lists the arrays and stages."""
+"""Plans a QSM job: checks the input, finds the mask, and decides what the settings leave open."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from distrecon.engine.blocks import Block, tile
-from distrecon.engine.job import ArraySpec, Job, Stage
+from distrecon.engine.job import Job, Stage
 from distrecon.errors import InputError
 from distrecon.io.grid import Grid
 from distrecon.io.images import open_image, read_mask
@@ -16,19 +15,19 @@ from distrecon.io.reader import ScanReader, survey
 from distrecon.io.scan import open_scan
 from distrecon.io.window import Window
 from distrecon.numerics.arrays import Array, Floats, Mask
-from distrecon.numerics.morphology import THIN, erode, sphere
+from distrecon.numerics.morphology import THIN, erode
 from distrecon.settings import flag
 
 from ..layout import Layout
 from .background import default_radius_mm
 from .field import alternating_axis
-from .inversion import METHODS, padded_shape
-from .masked_tv import SPHERE_RADIUS
+from .inversion import METHODS
+from .masked_tv import harmonic_stencil
 from .masking import brain_mask, magnitude_edges
+from .outline import array_specs, dimension_sizes, stages_after_input
 from .params import QsmInputs, QsmSettings
 from .steps import CopyField, CopyScan, Steps, valid_after
 
-_WINDOW = ("up", "front", "right")
 # Tissue fields are below 1 ppm. In Hz or radians they are tens of times larger.
 _LARGEST_FIELD_PPM = 20
 
@@ -78,14 +77,13 @@ def plan(inputs: QsmInputs, settings: QsmSettings) -> Job:
         **found.inferred,
         "method": steps.method,
     }
-    sizes = {**found.layout.sizes, **dict(zip(_WINDOW, window.shape, strict=True)), "plane": sum(window.shape)}
-    arrays = _arrays(found.layout, steps)
+    sizes, arrays = dimension_sizes(found.layout, steps), array_specs(found.layout, steps)
     recorded = {name.rstrip("_"): value for name, value in steps.settings.model_dump().items()}
     return Job(
         kind="qsm",
         sizes=sizes,
         arrays=arrays,
-        stages=[copy, *_stages(steps, sizes, arrays)],
+        stages=[copy, *stages_after_input(steps, sizes, arrays)],
         inputs=found.inputs,
         settings={**recorded, **found.facts},
         constants={**found.constants, **found.layout.coordinates},
@@ -96,8 +94,8 @@ def plan(inputs: QsmInputs, settings: QsmSettings) -> Job:
 
 
 def _holds_sphere(found: _Found, steps: Steps) -> bool:
-    brain, sizes = found.constants["brain"], steps.voxel_size_mm
-    return bool(erode(brain, sphere(SPHERE_RADIUS * math.prod(sizes) ** (1 / 3), sizes, brain.shape)).any())
+    brain = found.constants["brain"]
+    return bool(erode(brain, harmonic_stencil(brain, steps.voxel_size_mm)).any())
 
 
 def _b0_direction(grid: Grid, settings: QsmSettings) -> Array:
@@ -252,73 +250,3 @@ def _plan_local_field(inputs: QsmInputs, settings: QsmSettings) -> tuple[_Found,
         steps,
         Stage("input", copy, ("local", *settings.save), memory_bytes=memory, on_client=not image.portable),
     )
-
-
-def _arrays(layout: Layout, steps: Steps) -> dict[str, ArraySpec]:
-    def scratch(*dims: str, dtype: str = "float32") -> ArraySpec:
-        return ArraySpec((*dims, *_WINDOW), dtype, dict.fromkeys(dims, 1), scratch=True)
-
-    arrays: dict[str, ArraySpec] = {
-        **layout.coordinate_arrays,
-        "chi": layout.series("magnetic susceptibility", "ppm"),
-        "mask": layout.volume("where chi is valid", dtype="bool"),
-        "local": scratch("time"),
-        "edges": scratch(dtype="uint8"),
-        **{name: scratch(dtype="bool") for name in ("brain", "known", "valid", "zero")},
-    }
-    for name in steps.settings.save:
-        arrays[name] = layout.series(name.replace("_", " "), "ppm")
-    if steps.has_region:
-        arrays["region"] = scratch(dtype="bool")
-    if steps.n_frames > 1:
-        arrays["chi_mean"] = layout.volume("mean of chi over time", "ppm")
-        arrays["chi_std"] = layout.volume("standard deviation of chi over time", "ppm")
-    if steps.echo_times_ms:
-        arrays |= {
-            "brain_mask": layout.volume("the brain, as given or found", dtype="bool"),
-            "magnitude": scratch("time", "echo"),
-            "phase": scratch("time", "echo"),
-            "total": scratch("time"),
-            "reliable": scratch(dtype="bool"),
-            "precision": scratch(),
-        }
-        if steps.n_frames > 1:
-            arrays["anchor"] = scratch()
-            arrays["changes"] = ArraySpec(("time", "plane"), "float64", {"time": 1}, scratch=True, fill=0)
-            arrays["offsets"] = ArraySpec(("time", "plane"), scratch=True)
-            attrs = {"long_name": "change of the brain's mean field from the first frame", "units": "Hz"}
-            arrays["drift"] = ArraySpec(("time",), attrs=attrs)
-    if len(steps.echo_times_ms) > 1:
-        arrays["r2star"] = layout.series("R2*", "1/s")
-    return arrays
-
-
-def _stages(steps: Steps, sizes: Mapping[str, int], arrays: Mapping[str, ArraySpec]) -> list[Stage]:
-    frames = tile(sizes, {"time": 1})
-    window, settings = steps.window, steps.settings
-    padded = math.prod(padded_shape(window.shape, settings.pad or 0))
-
-    def stage(name: str, compute: Any, writes: tuple[str, ...], blocks: list[Block], voxels: float) -> Stage:
-        """`voxels` is the float32 values that the maths holds; writing a result adds two whole grids."""
-        memory = int(4 * (voxels + 2 * math.prod(window.grid_shape)))
-        return Stage(name, compute, tuple(name for name in writes if name in arrays), blocks, memory)
-
-    stages = []
-    size = math.prod(window.shape)
-    if steps.echo_times_ms:
-        fitted = ("total", "r2star", "changes")
-        held = (2 * len(steps.echo_times_ms) + 14) * size
-        stages.append(
-            stage("first field", steps.first_field, (*fitted, "reliable", "precision", "anchor"), frames[:1], held)
-        )
-        if steps.n_frames > 1:
-            stages.append(stage("field", steps.later_field, fitted, frames[1:], held))
-            stages.append(stage("drift", steps.drift, ("drift", "offsets"), [Block()], 3 * size))
-        if settings.background or "local_field" in settings.save:
-            stages.append(stage("background", steps.local_field, ("local", "local_field"), frames, 18 * size))
-    held = METHODS[steps.method].volumes * padded + 3 * size
-    stages.append(stage("calibrate", steps.calibrate, ("known", "valid", "zero", "mask"), [Block()], held))
-    stages.append(stage("invert", steps.invert, ("chi", "total_field"), frames, held))
-    if steps.n_frames > 1:
-        stages.append(stage("summary", steps.summarise, ("chi_mean", "chi_std"), [Block()], 10 * size))
-    return stages

@@ -1,11 +1,13 @@
 """Total-variation inversion of a field that is known in a mask only, background and all."""
 
+import math
 from functools import cached_property
 
 import numpy as np
 
+from distrecon.errors import DistreconError
 from distrecon.numerics import fft
-from distrecon.numerics.arrays import Floats, Mask, sample_voxels
+from distrecon.numerics.arrays import Floats, Mask, Vector, bounding_box, sample_voxels
 from distrecon.numerics.cg import Iterate
 from distrecon.numerics.fft import Spectrum
 from distrecon.numerics.gradient import Edges, GradientSplit, gradient_energy
@@ -25,6 +27,12 @@ _NYQUIST_DAMPING = 0.07
 _DATA_PENALTY = 4.0
 
 
+def harmonic_stencil(mask: Mask, voxel_size_mm: Vector) -> Floats:
+    """The spherical mean S. The mask's own extent decides whether it is a disc, and not the padded grid's."""
+    extent = mask[bounding_box(mask)].shape if mask.any() else mask.shape
+    return ball(SPHERE_RADIUS * math.prod(voxel_size_mm) ** (1 / 3), voxel_size_mm, extent)
+
+
 class MaskedTV:
     """Minimise ½‖H(Dχ + h − f)‖² + λ‖WGχ‖₁ over χ and a background h with (δ − S)h = 0 in M.
 
@@ -40,7 +48,7 @@ class MaskedTV:
 
     def __init__(self, field: Floats, dipole: Dipole, mask: Mask, edges: Edges | None, mu: float):
         self._dipole, self._edges, self._mu = dipole, edges, mu
-        stencil = ball(SPHERE_RADIUS * dipole.voxel_mm, dipole.voxel_size_mm, mask.shape)
+        stencil = harmonic_stencil(mask, dipole.voxel_size_mm)
         self._inner = erode(mask, stencil)
         self._laplacian = high_pass(stencil, dipole.shape)
         self._known = fft.convolve(field, self._laplacian)
@@ -66,7 +74,8 @@ class MaskedTV:
 
         def solve(rows: slice) -> None:
             laplacian, passed = self._laplacian[:, rows], self.band_pass(rows) ** 2
-            trust = passed * fft.reciprocal(passed + rho * laplacian**2)
+            # At k = 0 this is 1, which holds the mean of z at zero, as that of any (δ − S)h is.
+            trust = 1 - rho * laplacian**2 * fft.reciprocal(passed + rho * laplacian**2)
             coupling = trust * laplacian * dipole.kernel(rows)
             curvature = rho * coupling * laplacian * dipole.kernel(rows)
             inverse = fft.reciprocal(curvature + np.float32(mu) * dipole.energy(rows))
@@ -76,6 +85,8 @@ class MaskedTV:
         return gains
 
     def solve(self, weight: float, stop: Stop) -> Iterate:
+        if not self._inner.any():
+            raise DistreconError("masked-tv needs a mask with a reliable field at least five voxels across")
         return self._iterate(weight, stop)[0]
 
     def solve_with_misfit(self, weight: float, stop: Stop) -> tuple[Floats, float]:

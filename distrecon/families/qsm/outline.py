@@ -1,0 +1,89 @@
+"""The arrays and stages of a QSM job."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from distrecon.engine.blocks import Block, tile
+from distrecon.engine.job import ArraySpec, Stage
+
+from ..layout import Layout
+from .inversion import METHODS, padded_shape
+from .steps import Steps
+
+_WINDOW = ("up", "front", "right")
+
+
+def dimension_sizes(layout: Layout, steps: Steps) -> dict[str, int]:
+    shape = steps.window.shape
+    return {**layout.sizes, **dict(zip(_WINDOW, shape, strict=True)), "plane": sum(shape)}
+
+
+def array_specs(layout: Layout, steps: Steps) -> dict[str, ArraySpec]:
+    def scratch(*dims: str, dtype: str = "float32") -> ArraySpec:
+        return ArraySpec((*dims, *_WINDOW), dtype, dict.fromkeys(dims, 1), scratch=True)
+
+    arrays: dict[str, ArraySpec] = {
+        **layout.coordinate_arrays,
+        "chi": layout.series("magnetic susceptibility", "ppm"),
+        "mask": layout.volume("where chi is valid", dtype="bool"),
+        "local": scratch("time"),
+        "edges": scratch(dtype="uint8"),
+        **{name: scratch(dtype="bool") for name in ("brain", "known", "valid", "zero")},
+    }
+    for name in steps.settings.save:
+        arrays[name] = layout.series(name.replace("_", " "), "ppm")
+    if steps.has_region:
+        arrays["region"] = scratch(dtype="bool")
+    if steps.n_frames > 1:
+        arrays["chi_mean"] = layout.volume("mean of chi over time", "ppm")
+        arrays["chi_std"] = layout.volume("standard deviation of chi over time", "ppm")
+    if steps.echo_times_ms:
+        arrays |= {
+            "brain_mask": layout.volume("the brain, as given or found", dtype="bool"),
+            "magnitude": scratch("time", "echo"),
+            "phase": scratch("time", "echo"),
+            "total": scratch("time"),
+            "reliable": scratch(dtype="bool"),
+            "precision": scratch(),
+        }
+        if steps.n_frames > 1:
+            arrays["anchor"] = scratch()
+            arrays["changes"] = ArraySpec(("time", "plane"), "float64", {"time": 1}, scratch=True, fill=0)
+            arrays["offsets"] = ArraySpec(("time", "plane"), scratch=True)
+            attrs = {"long_name": "change of the brain's mean field from the first frame", "units": "Hz"}
+            arrays["drift"] = ArraySpec(("time",), attrs=attrs)
+    if len(steps.echo_times_ms) > 1:
+        arrays["r2star"] = layout.series("R2*", "1/s")
+    return arrays
+
+
+def stages_after_input(steps: Steps, sizes: Mapping[str, int], arrays: Mapping[str, ArraySpec]) -> list[Stage]:
+    frames = tile(sizes, {"time": 1})
+    window, settings = steps.window, steps.settings
+    padded = math.prod(padded_shape(window.shape, settings.pad or 0))
+
+    def stage(name: str, compute: Any, writes: tuple[str, ...], blocks: list[Block], voxels: float) -> Stage:
+        """`voxels` is the float32 values that the maths holds; writing a result adds two whole grids."""
+        memory = int(4 * (voxels + 2 * math.prod(window.grid_shape)))
+        return Stage(name, compute, tuple(name for name in writes if name in arrays), blocks, memory)
+
+    stages = []
+    size = math.prod(window.shape)
+    if steps.echo_times_ms:
+        fitted = ("total", "r2star", "changes")
+        held = (2 * len(steps.echo_times_ms) + 14) * size
+        stages.append(
+            stage("first field", steps.first_field, (*fitted, "reliable", "precision", "anchor"), frames[:1], held)
+        )
+        if steps.n_frames > 1:
+            stages.append(stage("field", steps.later_field, fitted, frames[1:], held))
+            stages.append(stage("drift", steps.drift, ("drift", "offsets"), [Block()], 3 * size))
+        if settings.background or "local_field" in settings.save:
+            stages.append(stage("background", steps.local_field, ("local", "local_field"), frames, 18 * size))
+    held = METHODS[steps.method].volumes * padded + 3 * size
+    stages.append(stage("calibrate", steps.calibrate, ("known", "valid", "zero", "mask"), [Block()], held))
+    stages.append(stage("invert", steps.invert, ("chi", "total_field"), frames, held))
+    if steps.n_frames > 1:
+        stages.append(stage("summary", steps.summarise, ("chi_mean", "chi_std"), [Block()], 10 * size))
+    return stages

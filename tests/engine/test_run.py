@@ -1,0 +1,169 @@
+import json
+import os
+from dataclasses import replace
+
+import numpy as np
+import psutil
+import pytest
+from distributed import Client
+from distributed.system import MEMORY_LIMIT
+
+from distrecon import DistreconError, InputError
+from distrecon.engine.capacity import Capacity
+from distrecon.engine.cluster import connect
+from distrecon.engine.job import ArraySpec
+from distrecon.engine.store import Store
+from distrecon.settings import RunOptions
+
+from ..conftest import dask_cluster
+from ..helpers import snapshot
+from .toy import DATA, EXPECTED, SIZES, run_job, smoothing_job
+
+
+@pytest.mark.parametrize("steps", [{"z": 1}, {"z": 4}, {"z": 50}, {"x": 4, "y": 3, "z": 7}], ids=str)
+def test_slabs_and_voxel_blocks_with_halos_leave_no_seam(tmp_path, steps):
+    result = run_job(smoothing_job(steps), tmp_path / "a.zarr")
+    assert list(result) == ["smooth"]
+    np.testing.assert_allclose(result.smooth, EXPECTED, atol=1e-6)
+
+
+def test_more_blocks_than_are_kept_in_flight(tmp_path):
+    result = run_job(smoothing_job({"x": 3, "y": 2, "z": 1}), tmp_path / "a.zarr")
+    assert len(result.notes["smooth"]) == 345
+    np.testing.assert_allclose(result.smooth, EXPECTED, atol=1e-6)
+
+
+def test_blocks_outside_the_mask_are_not_run(tmp_path):
+    mask = np.zeros(DATA.shape, bool)
+    mask[0, 0, 9] = True
+    result = run_job(smoothing_job({"z": 4}, mask), tmp_path / "a.zarr")
+    assert len(result.notes["smooth"]) == 1
+    np.testing.assert_allclose(result.smooth, EXPECTED * (np.arange(23) // 4 == 2), atol=1e-6)
+
+
+def test_blocks_may_not_share_a_chunk():
+    job = smoothing_job({"z": 4})
+    for steps in ({"z": 3}, {}):
+        with pytest.raises(ValueError, match="share a chunk"):
+            replace(job, arrays={**job.arrays, "smooth": ArraySpec(tuple(SIZES), steps=steps)})
+
+
+def test_a_block_may_not_write_outside_itself(tmp_path):
+    for compute, cause in (
+        (lambda io: io.write("smooth", 0, z=99), "outside"),
+        (lambda io: io.write("data", 0), "declare"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            run_job(smoothing_job({"z": 4}, compute=compute), tmp_path / f"{cause}.zarr")
+
+
+def test_one_thread_budget(tmp_path):
+    notes = run_job(smoothing_job({"z": 4}), tmp_path / "a.zarr", workers=4).notes
+    assert notes["gain"][0]["threads"] == 4
+    assert {block["threads"] for block in notes["smooth"]} == {1}
+    assert Capacity(8, 10_000).divide(3000, blocks=100) == (2, 4)
+
+
+def test_a_block_too_large_for_a_worker_is_refused_before_any_work(tmp_path):
+    with pytest.raises(InputError, match="does not fit in a worker"):
+        run_job(smoothing_job({"z": 4}, memory_bytes=2 * MEMORY_LIMIT), tmp_path / "a.zarr")
+    assert not (tmp_path / "a.zarr").exists()
+
+
+def test_a_failed_run_resumes_and_a_torn_marker_does_not_count(tmp_path):
+    trap, store = tmp_path / "trap", Store(tmp_path / "a.zarr")
+    trap.touch()
+    with pytest.raises(RuntimeError, match="trapped"):
+        run_job(smoothing_job({"z": 4}, trap=trap), store.url, workers=1)
+    assert not store.status().complete
+    with pytest.raises(InputError, match="unfinished"):
+        store.open()
+    trap.unlink()
+    (tmp_path / "a.zarr/_work/done/smooth.3").write_text('{"thr')
+    assert 3 not in store.done().get("smooth", {})
+    np.testing.assert_allclose(run_job(smoothing_job({"z": 4}), store.url).smooth, EXPECTED, atol=1e-6)
+
+
+def test_an_unfinished_store_of_another_version_is_not_continued(tmp_path, monkeypatch):
+    job, store = smoothing_job({"z": 4}), Store(tmp_path / "a.zarr")
+    store.create(job)
+    monkeypatch.setattr("distrecon.engine.store.__version__", "99")
+    with pytest.raises(InputError, match="begun by"):
+        run_job(job, store.url)
+
+
+def test_a_store_of_a_later_format_is_refused(tmp_path):
+    job, root = smoothing_job({"z": 4}), tmp_path / "a.zarr/zarr.json"
+    run_job(job, root.parent)
+    content = json.loads(root.read_text())
+    content["attributes"]["distrecon_format"] = 2
+    root.write_text(json.dumps(content))
+    with pytest.raises(InputError, match="Upgrade"):
+        run_job(job, root.parent, overwrite=True)
+
+
+def test_a_second_run_is_kept_out(tmp_path):
+    with Store(tmp_path / "a.zarr").lock(), pytest.raises(InputError, match="another run"):
+        run_job(smoothing_job({"z": 4}), tmp_path / "a.zarr")
+
+
+def test_a_block_of_a_replaced_run_writes_nothing(tmp_path):
+    store = Store(tmp_path / "a.zarr")
+
+    def replaced_meanwhile(io):
+        store.create(smoothing_job({"z": 5}))
+        io.write("smooth", DATA)
+
+    with pytest.raises(DistreconError, match="replaced"):
+        run_job(smoothing_job({"z": 50}, compute=replaced_meanwhile), store.url)
+    assert not store.array("smooth")[...].any()
+
+
+def test_overwrite_touches_only_what_distrecon_made(tmp_path):
+    store, neighbour = tmp_path / "a[1].zarr", tmp_path / "a1.zarr"
+    run_job(smoothing_job({"z": 4}), neighbour)
+    before = snapshot(neighbour)
+    run_job(smoothing_job({"z": 4}), store)
+    (store / "notes.txt").write_text("mine")
+    result = run_job(smoothing_job({"z": 9}), store, overwrite=True)
+    np.testing.assert_allclose(result.smooth, EXPECTED, atol=1e-6)
+    assert {path.name for path in store.iterdir()} == {"zarr.json", "smooth", "notes.txt"}
+    assert snapshot(neighbour) == before
+
+
+def test_a_damaged_chunk_fails_its_checksum(tmp_path):
+    run_job(smoothing_job({"z": 4}), tmp_path / "a.zarr")
+    chunk = tmp_path / "a.zarr/smooth/c/0/0/1"
+    chunk.write_bytes(chunk.read_bytes()[:99] + b"xx" + chunk.read_bytes()[101:])
+    with pytest.raises(ValueError, match="checksum"):
+        Store(tmp_path / "a.zarr").open(chunked=False).load()
+
+
+def test_the_embedded_cluster_listens_on_loopback_only():
+    with connect(RunOptions()):
+        listening = [c.laddr.ip for c in psutil.Process().net_connections() if c.status == psutil.CONN_LISTEN]
+    assert set(listening) == {"127.0.0.1"}
+
+
+def test_blocks_run_in_the_workers_of_a_named_or_current_cluster(tmp_path, cluster):
+    results = [
+        run_job(smoothing_job({"z": 1}), tmp_path / "a.zarr", scheduler=cluster.address),
+        run_job(smoothing_job({"z": 1}), tmp_path / "b.zarr", scheduler_file=cluster.file),
+    ]
+    with Client(cluster.address) as client:
+        results.append(run_job(smoothing_job({"z": 1}), tmp_path / "c.zarr"))
+        assert client.status == "running"
+    for result in results:
+        np.testing.assert_allclose(result.smooth, EXPECTED, atol=1e-6)
+        processes = {block["process"] for block in result.notes["smooth"]}
+        assert processes <= {worker.pid for worker in cluster.workers} - {os.getpid()}
+
+
+def test_a_workers_memory_limit_holds_and_its_death_loses_nothing(tmp_path):
+    (tmp_path / "trap").write_text("die")
+    with dask_cluster(tmp_path, 2, "--memory-limit", "2GB") as own:
+        with pytest.raises(InputError, match="does not fit"):
+            run_job(smoothing_job({"z": 4}, memory_bytes=3e9), tmp_path / "a.zarr", scheduler=own.address)
+        result = run_job(smoothing_job({"z": 4}, trap=tmp_path / "trap"), tmp_path / "a.zarr", scheduler=own.address)
+        assert [worker.poll() for worker in own.workers].count(1) == 1
+    np.testing.assert_allclose(result.smooth, EXPECTED, atol=1e-6)

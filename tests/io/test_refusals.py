@@ -1,0 +1,215 @@
+"""Bad input exits with 2, names the file and the cause, and leaves a store as it was."""
+
+import gzip
+import json
+import shutil
+import struct
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+
+import distrecon
+from distrecon.io.images import open_image, read_unchanged
+from distrecon.io.reader import survey
+
+from ..helpers import save, snapshot
+
+MAG, PHASE = (f"sub-1_echo-2_part-{part}_MEGRE.nii.gz" for part in ("mag", "phase"))
+SIDECAR = PHASE.replace(".nii.gz", ".json")
+
+
+@pytest.fixture(scope="module")
+def store(small, tmp_path_factory):
+    path = tmp_path_factory.mktemp("kept") / "chi.zarr"
+    distrecon.qsm(small.folder, path, quiet=True)
+    return path
+
+
+@pytest.fixture
+def scan(small, tmp_path):
+    return shutil.copytree(small.folder, tmp_path / "scan")
+
+
+@pytest.fixture
+def refused(cli, store):
+    def check(arguments, *words):
+        before = snapshot(store)
+        run = cli("qsm", *arguments, "-o", store, "--overwrite")
+        assert run.code == 2
+        for word in words:
+            assert word in run.err
+        assert snapshot(store) == before
+
+    return check
+
+
+def inflated(change):
+    return lambda data: gzip.compress(change(gzip.decompress(data)))
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda data: b"", "empty"),
+        (lambda data: data[:40], "truncated"),
+        (lambda data: data[: len(data) // 2], "truncated"),
+        (lambda data: data[:-6], "truncated"),
+        (lambda data: data[:90_000] + bytes(50) + data[90_050:], "damaged"),
+        (lambda data: gzip.decompress(data)[:-1], "truncated"),
+        (lambda data: b"<html>Not found</html>" * 50, "not a NIfTI"),
+        (inflated(lambda raw: raw[:-1000]), "truncated"),
+        (inflated(lambda raw: raw[:42] + struct.pack("<3h", *[30000] * 3) + raw[48:]), "header claims"),
+        (inflated(lambda raw: raw[:280] + bytes(48) + raw[328:]), "singular"),
+    ],
+)
+def test_damaged_files(scan, refused, damage, cause):
+    (scan / PHASE).write_bytes(damage((scan / PHASE).read_bytes()))
+    refused([scan], PHASE, cause)
+
+
+@settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(offset=st.sampled_from([*range(36, 124, 2), *range(252, 348, 2)]), noise=st.binary(min_size=1, max_size=4))
+def test_a_damaged_header_is_read_or_refused(tmp_path, offset, noise):
+    path = save(tmp_path / "a.nii", np.ones((3, 4, 5, 2), "f4"))
+    raw = bytearray(path.read_bytes())
+    raw[offset : offset + len(noise)] = noise
+    path.write_bytes(raw)
+    try:
+        image = open_image(path, "a")
+        assert survey(image, 1).kept[0].shape == image.grid.shape
+    except distrecon.InputError as error:
+        assert "a.nii" in str(error)
+
+
+def test_shapes_and_affines_that_disagree(small, scan, refused):
+    save(scan / PHASE, small.phase[1, 1:], small.affine)
+    refused([scan], PHASE, "shape")
+    save(scan / PHASE, small.phase[1], small.affine @ np.diag([1, 1, 1.01, 1]))
+    refused([scan], PHASE, "affine")
+
+
+def test_a_missing_partner(scan, refused):
+    (scan / PHASE).unlink()
+    refused([scan], MAG, "no phase file for echo 2")
+    refused(["--mag", scan / MAG], MAG, "--phase")
+    refused(["--phase", scan / MAG], MAG, "--mag")
+    refused(["--mag", scan / MAG, "--phase", scan / MAG], MAG, "twice")
+
+
+def test_no_scan_or_two(scan, tmp_path, refused):
+    refused([tmp_path / "nowhere"], "nowhere", "no such")
+    (tmp_path / "empty").mkdir()
+    refused([tmp_path / "empty"], "empty", "no .nii")
+    shutil.copy(scan / PHASE, scan / PHASE.replace("sub-1", "sub-2"))
+    refused([scan], "2 scans", "--mag")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ('{"EchoTime": 8}', [SIDECAR, "seconds", "--echo-times"]),
+        ('{"EchoTime": "soon"}', [SIDECAR, "positive number"]),
+        ('{"EchoTime": NaN}', [SIDECAR, "positive number"]),
+        ('{"EchoTime": 0.009}', ["3, 9, 13", "3, 8, 13", "--echo-times"]),
+        ('{"EchoTime": 0.008, "MagneticFieldStrength": 30000}', [SIDECAR, "tesla"]),
+        ('{"EchoTime": 0.008, "MagneticFieldStrength": 7}', [SIDECAR, "disagree"]),
+        ('{"EchoTime": ', [SIDECAR, "not valid JSON"]),
+        ("[1]", [SIDECAR, "object"]),
+        ("", [SIDECAR, "empty"]),
+        pytest.param("[" * 100_000, [SIDECAR, "nested"], id="deep"),
+    ],
+)
+def test_bad_sidecars(scan, refused, text, words):
+    (scan / SIDECAR).write_text(text)
+    refused([scan], *words)
+
+
+def test_missing_and_wrong_acquisition_facts(scan, refused):
+    for path in scan.glob("*.json"):
+        path.write_text(json.dumps({}))
+    refused([scan], "echo-1_part-mag", "echo times are missing", "--echo-times")
+    refused([scan, "--echo-times", 3, 8, 13], "echo-1_part-mag", "field strength", "--field-strength")
+    known = [scan, "--field-strength", 3, "--echo-times"]
+    refused([*known, 0.003, 0.008, 0.013], "--echo-times", "seconds")
+    refused([*known, 3000, 8000, 13000], "--echo-times", "microseconds")
+    refused([*known, 3, 8], "3 echoes", "2 echo times")
+    refused([*known, 3, 8, 8], "repeat")
+
+
+@pytest.mark.parametrize("shift", [0, np.pi], ids=["signed", "unsigned"])
+@pytest.mark.parametrize("stripped", [False, True])
+def test_magnitude_and_phase_swapped(small, tmp_path, refused, shift, stripped):
+    phase = np.angle(np.exp(1j * (small.phase[2] + 0.2 * np.arange(small.phase.shape[-1]))))
+    keep = small.head.brain if stripped else 1
+    a = save(tmp_path / "a.nii", np.rint((phase + shift) * 651 * keep).astype("i2"), small.affine)
+    b = save(tmp_path / "b.nii", np.rint(small.magnitude[2] * 3000 * keep).astype("i2"), small.affine)
+    refused(["--mag", a, "--phase", b, "--echo-times", 13, "--field-strength", 3], "a.nii", "b.nii", "swapped")
+
+
+def test_files_whose_names_say_that_they_are_swapped(scan, refused):
+    refused(["--mag", scan / PHASE, "--phase", scan / MAG], PHASE, "its name", "swapped")
+
+
+def test_a_phase_whose_unit_is_unclear(small, tmp_path, refused, cli):
+    ramp = np.linspace(-20.5, 31.5, small.phase[0].size).reshape(small.phase[0].shape)
+    files = ["--mag", save(tmp_path / "a.nii", small.magnitude[0]), "--phase", save(tmp_path / "b.nii", ramp)]
+    files += ["--echo-times", 13, "--field-strength", 3]
+    refused(files, "b.nii", "--phase-range")
+    assert cli("qsm", *files, "--phase-range", -3.14159, 3.14159, "--dry-run").code == 0
+
+
+def test_images_with_nothing_in_them(small, scan, refused):
+    save(scan / MAG, 0 * small.magnitude[0], small.affine)
+    refused([scan], MAG, "zero everywhere")
+    save(scan / MAG, np.nan * small.magnitude[0], small.affine)
+    refused([scan], MAG, "NaN")
+
+
+def test_bad_masks(small, tmp_path, refused):
+    brain, path = small.head.brain.astype("u1"), tmp_path / "m.nii"
+    refused([small.folder, "--mask", path], "m.nii", "No such file")
+    refused([small.folder, "--mask", save(path, 0 * brain, small.affine)], "m.nii", "empty")
+    refused([small.folder, "--mask", save(path, brain[1:], small.affine)], "m.nii", "grid")
+    refused([small.folder, "--mask", save(path, brain, small.affine + np.eye(4, k=3))], "m.nii", "affine")
+    refused([small.folder, "--mask", save(path, np.stack([brain] * 2, -1), small.affine)], "m.nii", "one volume")
+    speckled = brain * (np.indices(brain.shape).sum(axis=0) % 2).astype("u1")
+    refused([small.folder, "--mask", save(path, speckled, small.affine)], "m.nii", "too thin")
+    corner = np.zeros_like(brain)
+    corner[0, 0, 0] = 1
+    refused([small.folder, "--reference", save(path, corner, small.affine)], "m.nii", "outside the mask")
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ["--lambda", -1],
+        ["--lambda", "nan"],
+        ["--lambda", 1, "--method", "tkd"],
+        ["--pad", -1],
+        ["--workers", 0],
+        ["--workers", 1, "--scheduler", "tcp://127.0.0.1:1"],
+        ["--method", "magic"],
+        ["--save", "everything"],
+        ["--echo-times", "4 minutes"],
+        ["--b0-direction", 0, 0, 0],
+        ["--local-field", "field.nii"],
+    ],
+    ids=str,
+)
+def test_bad_flags(small, refused, flags):
+    refused([small.folder, *flags], flags[0])
+
+
+def test_an_unknown_setting_gets_the_nearest_one(small):
+    with pytest.raises(distrecon.InputError, match="did you mean 'method'"):
+        distrecon.qsm(small.folder, metod="l2")
+
+
+def test_a_file_that_changes_between_check_and_copy(tmp_path):
+    image = open_image(save(tmp_path / "a.nii", np.ones((3, 3, 3, 2))), "a")
+    checksum = survey(image, 1).checksum
+    save(tmp_path / "a.nii", np.zeros((3, 3, 3, 2)))
+    with pytest.raises(distrecon.InputError, match="changed"):
+        list(read_unchanged(image, checksum))

@@ -1,0 +1,66 @@
+import threading
+
+import numba
+import numpy as np
+import pytest
+
+from distrecon.numerics.cg import conjugate_gradient
+from distrecon.numerics.jit import kernel
+from distrecon.numerics.lcurve import LCurve
+from distrecon.numerics.threads import parallel_map, thread_budget
+from distrecon.numerics.vectors import Stop
+
+from ..helpers import random_volume, relative_error
+
+
+def test_cg_solves_a_dense_system_and_says_when_it_has_not():
+    factor = random_volume((60, 24))
+    matrix, right = factor.T @ factor, random_volume((2, 3, 4), 1)
+
+    def solve(stop):
+        return conjugate_gradient(lambda x: (matrix @ x.ravel()).reshape(x.shape), right.copy(), None, stop)
+
+    result = solve(Stop(1e-7, 100))
+    assert result.converged
+    assert relative_error(result.x.ravel(), np.linalg.solve(matrix, right.ravel())) < 1e-4
+    assert not solve(Stop(1e-7, 3)).converged
+
+
+def test_corner_of_a_tikhonov_problem_is_near_the_best_weight():
+    singular = np.geomspace(1, 1e-6, 200)
+    truth = singular**0.7
+    data = singular * truth + 1e-4 * np.random.default_rng(0).standard_normal(200)
+    weights = np.geomspace(1e-12, 1, 49)
+    solutions = singular * data / (singular**2 + weights[:, None])
+    curve = LCurve(weights, np.linalg.norm(singular * solutions - data, axis=1), np.linalg.norm(solutions, axis=1))
+    errors = np.linalg.norm(solutions - truth, axis=1)
+    assert errors[curve.corner(0.2)] < 15 * errors.min() < errors[[0, -1]].min()
+
+
+def test_a_hyperbola_has_a_knee_at_its_vertex_and_no_corner():
+    weights = np.geomspace(0.1, 10, 9)
+    curve = LCurve(weights, weights, 1 / weights)
+    assert curve.corner(0.2) is None
+    assert curve.knee() == 4
+
+
+@pytest.mark.parametrize("budget", [1, 2])
+def test_nested_loops_stay_within_the_thread_budget(budget):
+    with thread_budget(budget):
+        used = parallel_map(lambda _: parallel_map(lambda _: threading.get_ident(), range(50)), range(50))
+    assert len(set(np.ravel(used))) <= budget
+
+
+def test_an_error_in_a_parallel_loop_reaches_the_caller():
+    with thread_budget(2), pytest.raises(ZeroDivisionError):
+        parallel_map(lambda i: 1 / (i - 7), range(20))
+
+
+def test_kernels_run_where_no_cache_can_be_written(monkeypatch):
+    def double(x):
+        return 2 * x
+
+    monkeypatch.setattr("numba.core.caching.CacheImpl._locator_classes", [])
+    with pytest.raises(RuntimeError):
+        numba.njit(cache=True)(double)
+    assert kernel(double)(21) == 42
