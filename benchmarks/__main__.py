@@ -16,6 +16,7 @@ BENCHMARKS = {
         qsm_pipeline.speed,
         qsm_pipeline.series,
         qsm_pipeline.large,
+        qsm_pipeline.real,
     )
 }
 

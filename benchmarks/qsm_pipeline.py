@@ -1,5 +1,6 @@
 """The whole QSM command: its accuracy, time and memory on simulated heads."""
 
+import os
 import shutil
 from functools import partial
 from pathlib import Path
@@ -9,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 import distrecon
-from distrecon.families.qsm.anatomy import Tissue
 from distrecon.families.qsm.inversion import METHODS
+from distrecon.families.qsm.params import QsmSettings
 from distrecon.families.qsm.phantom import NUCLEI, Head, nrmse_percent, simulate_head
 from distrecon.families.qsm.simulate import write_head
 from distrecon.families.qsm.stages import fit_r2star, invert, magnitude_edges, reliable_mask, total_field
@@ -35,14 +36,11 @@ def _accuracy(name: str, result: xr.Dataset, head: Head, target: float | None = 
     row(f"{name}: NRMSE, on {covered:.1f} % of the brain", nrmse_percent(chi, head.chi, valid), "%", at_most=target)
     if nuclei:
         estimate, truth = chi - chi[valid].mean(), head.chi - head.chi[valid].mean()
-        errors = {n: estimate[head.labels == n].mean() / truth[head.labels == n].mean() - 1 for n in NUCLEI}
-        worst: Tissue = max(errors, key=lambda nucleus: abs(errors[nucleus]))
-        row(
-            f"{name}: worst of {len(errors)} nuclei means ({worst.name.lower()})",
-            100 * abs(errors[worst]),
-            "%",
-            at_most=15,
-        )
+        means = {n.name.lower(): (estimate[head.labels == n].mean(), truth[head.labels == n].mean()) for n in NUCLEI}
+        errors = {nucleus: 100 * abs(found / true - 1) for nucleus, (found, true) in means.items()}
+        for rank, nucleus in zip(("worst", "second worst"), sorted(errors, key=errors.__getitem__)[::-1], strict=False):
+            values = "{:.4f} for {:.4f} ppm".format(*means[nucleus])
+            row(f"{name}: {rank} of {len(means)} nuclei means ({nucleus}, {values})", errors[nucleus], "%", at_most=15)
 
 
 def accuracy(scratch: Path) -> None:
@@ -80,7 +78,7 @@ def _compute(magnitude: Any, phase: Any, head: Head) -> None:
     fit = total_field(magnitude, phase, head.echo_times_ms, head.field_strength_t, brain)
     fit_r2star(magnitude, head.echo_times_ms, brain)
     mask = reliable_mask(brain, fit.precision, fit.unwrapped)
-    edges = magnitude_edges(magnitude.mean(axis=0), brain, head.voxel_size_mm, 0.2)
+    edges = magnitude_edges(magnitude.mean(axis=0), brain, head.voxel_size_mm, QsmSettings().edge_share)
     invert(fit.field, head.voxel_size_mm, method="masked-tv", mask=mask, edges=edges, pad=4)
 
 
@@ -135,3 +133,15 @@ def large(scratch: Path) -> None:
     row("peak memory", run.peak_bytes / 1e9, "GB", at_most=8)
     row("whole command", run.seconds, "s")
     _accuracy("defaults", xr.open_zarr(scratch / "large.zarr"), head)
+
+
+def real(scratch: Path) -> None:
+    """A real 3 T SMS-EPI series, 64×64×40, 3 echoes, 15 frames, no flags"""
+    if "DISTRECON_TEST_DATA" not in os.environ:
+        print("| skipped: DISTRECON_TEST_DATA is not set | | |")
+        return
+    scan = Path(os.environ["DISTRECON_TEST_DATA"], "me-epi")
+    runs = [command("qsm", scan, "-o", scratch / f"{i}.zarr", "--nifti", scratch / str(i)) for i in range(3)]
+    row("whole command", min(run.seconds for run in runs), "s")
+    result = xr.open_zarr(scratch / "0.zarr")
+    row("least correlation of two frames", np.corrcoef(result["chi"].values[result["mask"]].T).min(), at_least=0.8)

@@ -10,6 +10,7 @@ import numpy as np
 from distrecon.families.qsm import phantom
 from distrecon.families.qsm.dipole import Dipole
 from distrecon.families.qsm.l1 import split_bregman
+from distrecon.families.qsm.params import QsmSettings
 from distrecon.families.qsm.stages import invert, magnitude_edges, reliable_mask, total_field, vsharp
 from distrecon.numerics import fft
 from distrecon.numerics.arrays import bounding_box
@@ -67,7 +68,7 @@ def papers(scratch: Path) -> None:
     signal = np.stack([next(head.frames(echo, 1, 70, 0))[box] for echo in range(len(head.signal))])
     fit = total_field(np.abs(signal), np.angle(signal), head.echo_times_ms, head.field_strength_t, head.brain[box])
     local = vsharp(fit.field, reliable_mask(head.brain[box], fit.precision, fit.unwrapped), _MM)
-    edges = magnitude_edges(np.abs(signal).mean(axis=0), head.brain[box], _MM, 0.2)
+    edges = magnitude_edges(np.abs(signal).mean(axis=0), head.brain[box], _MM, QsmSettings().edge_share)
     margins = [(0, n - m) for n, m in zip((160, 192, 160), edges.shape, strict=True)]
     field, mask, edges, truth = (np.pad(volume, margins) for volume in (local.field, local.mask, edges, head.chi[box]))
     weighted = np.stack([1 - (edges >> axis & 1) for axis in range(3)]).astype(np.float32)

@@ -4,6 +4,7 @@ import atexit
 import dataclasses
 import gc
 import json
+import logging
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -42,16 +43,19 @@ def _dispatch(command: str, values: dict[str, Any]) -> None:
         case _:
             if values["output"] is None and not values["dry_run"]:
                 raise InputError("no output: name a store with -o, as in -o result.zarr")
-            _import_libraries(command)
+            _prepare_process(command)
             result = api.run_command(command, values)
             if values["dry_run"]:
                 print(result)
 
 
-def _import_libraries(command: str) -> None:
-    """Keep the garbage collector off the libraries' objects, now and at exit. That saves over a second."""
+def _prepare_process(command: str) -> None:
+    """Set up a process that runs this one command. A program that has loaded distrecon is left alone."""
     if "distrecon.workflow.execute" in sys.modules:
         return
+    # Dask logs a traceback for each failure that also reaches `main` as an exception.
+    logging.disable(logging.ERROR)
+    # Keeping the garbage collector off the libraries' objects, now and at exit, saves over a second.
     gc.disable()
     import_module("distrecon.workflow.execute")
     if command in FAMILIES:

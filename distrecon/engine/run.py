@@ -8,6 +8,7 @@ from concurrent.futures import CancelledError
 from contextlib import closing, suppress
 
 from distributed import Client, Future, KilledWorker, as_completed
+from distributed.comm import CommClosedError
 
 from distrecon.errors import DistreconError
 from distrecon.settings import RunOptions
@@ -112,7 +113,7 @@ def _run_there(
         raise DistreconError(
             f"workers keep dying in stage {stage.name!r}, perhaps for lack of memory. The same command resumes"
         ) from None
-    except CancelledError:
+    except (CancelledError, CommClosedError):
         raise DistreconError("the scheduler was lost, or cancelled the work. The same command resumes") from None
     finally:
         if client.status == "running":

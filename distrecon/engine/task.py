@@ -42,6 +42,7 @@ class _Shared:
 
     slots: threading.Semaphore
     threads: int
+    cancel: threading.Event = field(default_factory=threading.Event)
     lock: threading.RLock = field(default_factory=threading.RLock)
     cache: dict[Any, Any] = field(default_factory=dict)
 
@@ -110,7 +111,7 @@ def run_block(task: Task, index: int, block: Block, capacity: Capacity | None = 
             slots, threads = capacity.divide(task.memory_bytes, task.blocks_per_worker)
             _shared[task.run_id] = _Shared(threading.Semaphore(slots), threads)
         shared = _shared[task.run_id]
-    with shared.slots, thread_budget(shared.threads), _blas_threads(shared.threads):
+    with shared.slots, thread_budget(shared.threads, shared.cancel), _blas_threads(shared.threads):
         task.store.check_running(task.fingerprint)
         notes = task.compute(BlockIO(task, block, shared)) or {}
         task.store.check_running(task.fingerprint)
@@ -119,8 +120,10 @@ def run_block(task: Task, index: int, block: Block, capacity: Capacity | None = 
 
 
 def release(run_id: str) -> None:
+    """Free what a task's blocks shared, and stop those that are still running: Dask cannot end a thread."""
     with _lock:
-        _shared.pop(run_id, None)
+        if run_id in _shared:
+            _shared.pop(run_id).cancel.set()
 
 
 @contextmanager

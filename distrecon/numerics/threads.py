@@ -6,9 +6,10 @@ results come back in order, so sums are the same to the last bit for any number 
 
 import math
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
@@ -21,13 +22,13 @@ Item = TypeVar("Item")
 _SLAB_ELEMENTS = 2**17
 
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-_budget: ContextVar[int] = ContextVar("threads", default=_CORES)
+_budget: ContextVar[tuple[int, threading.Event | None]] = ContextVar("threads", default=(_CORES, None))
 
 
 @contextmanager
-def thread_budget(threads: int) -> Iterator[None]:
-    """Let the maths called from this thread use `threads` cores."""
-    token = _budget.set(threads)
+def thread_budget(threads: int, cancel: threading.Event | None = None) -> Iterator[None]:
+    """Let the maths called from this thread use `threads` cores, and end its next loop once `cancel` is set."""
+    token = _budget.set((threads, cancel))
     try:
         yield
     finally:
@@ -35,7 +36,7 @@ def thread_budget(threads: int) -> Iterator[None]:
 
 
 def threads() -> int:
-    return _budget.get()
+    return _budget.get()[0]
 
 
 @cache
@@ -46,13 +47,16 @@ def _pool(process_id: int) -> ThreadPoolExecutor:
 
 def parallel_map(function: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
     """`[function(item) for item in items]`, with the calling thread as one of the budget's threads."""
+    cancel = _budget.get()[1]
+    if cancel is not None and cancel.is_set():
+        raise CancelledError
     if len(items) == 1:
         return [function(items[0])]
     results: dict[int, T] = {}
     queue = deque(range(len(items)))
 
     def drain() -> None:
-        with thread_budget(1):
+        with thread_budget(1, cancel):
             while True:
                 try:
                     index = queue.popleft()

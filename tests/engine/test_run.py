@@ -1,5 +1,6 @@
 import json
 import os
+from concurrent.futures import CancelledError
 from dataclasses import replace
 
 import numpy as np
@@ -13,10 +14,11 @@ from distrecon.engine.capacity import Capacity
 from distrecon.engine.cluster import connect
 from distrecon.engine.job import ArraySpec
 from distrecon.engine.store import Store
+from distrecon.numerics.threads import parallel_map
 from distrecon.settings import RunOptions
 
 from ..conftest import dask_cluster
-from ..helpers import snapshot
+from ..helpers import snapshot, wait_until
 from .toy import DATA, EXPECTED, SIZES, run_job, smoothing_job
 
 
@@ -82,6 +84,22 @@ def test_a_failed_run_resumes_and_a_torn_marker_does_not_count(tmp_path):
     (tmp_path / "a.zarr/_work/done/smooth.3").write_text('{"thr')
     assert 3 not in store.done().get("smooth", {})
     np.testing.assert_allclose(run_job(smoothing_job({"z": 4}), store.url).smooth, EXPECTED, atol=1e-6)
+
+
+def test_a_failure_stops_the_blocks_that_are_still_running(tmp_path):
+    def compute(io):
+        if io.block.core["z"].start:
+            wait_until((tmp_path / "started").exists)
+            raise RuntimeError("trapped")
+        (tmp_path / "started").touch()
+        try:
+            wait_until(lambda: parallel_map(bool, [0])[0], seconds=60)
+        except CancelledError:
+            (tmp_path / "stopped").touch()
+
+    with pytest.raises(RuntimeError, match="trapped"):
+        run_job(smoothing_job({"z": 12}, compute=compute), tmp_path / "a.zarr", workers=2)
+    wait_until((tmp_path / "stopped").exists, seconds=30)
 
 
 def test_an_unfinished_store_of_another_version_is_not_continued(tmp_path, monkeypatch):

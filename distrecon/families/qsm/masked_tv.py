@@ -7,7 +7,7 @@ import numpy as np
 
 from distrecon.errors import DistreconError
 from distrecon.numerics import fft
-from distrecon.numerics.arrays import Floats, Mask, Vector, bounding_box, sample_voxels
+from distrecon.numerics.arrays import Floats, Mask, Vector, as_floats, bounding_box, sample_voxels
 from distrecon.numerics.cg import Iterate
 from distrecon.numerics.fft import Spectrum
 from distrecon.numerics.gradient import Edges, GradientSplit, gradient_energy
@@ -34,14 +34,17 @@ def harmonic_stencil(mask: Mask, voxel_size_mm: Vector) -> Floats:
 
 
 class MaskedTV:
-    """Minimise ½‖H(Dχ + h − f)‖² + λ‖WGχ‖₁ over χ and a background h with (δ − S)h = 0 in M.
+    """Minimise ½‖H(Dχ + h − f)‖² + λ‖WGχ‖₁ over χ and a background h with (δ − S)h = c in M.
 
-    S is a small spherical mean and M the mask eroded by it. So h may be any harmonic field inside
-    the mask and anything at all outside, where f then counts for nothing. W lowers the penalty across
-    the magnitude's edges. H is a band-pass. It discounts the highest frequencies, where partial
-    volumes break the dipole model, and the lowest, where a coil's phase may remain.
+    S is a small spherical mean, M the mask eroded by it, and c any constant. So inside the mask h is
+    a harmonic field plus a paraboloid, and outside it is anything, so that f counts for nothing there.
+    Real scans need the paraboloid: their field is never quite harmonic, and χ would take a broad shading.
 
-    With K = (δ − S)D and z = (δ − S)(f − h), the data term is ½‖H(δ − S)⁻¹(Kχ − z)‖², where z is
+    W lowers the penalty across the magnitude's edges. H is a band-pass. It discounts the highest
+    frequencies, where partial volumes break the dipole model, and the lowest, where a coil's phase
+    may remain.
+
+    With K = (δ − S)D and z = (δ − S)(f − h) + c, the data term is ½‖H(δ − S)⁻¹(Kχ − z)‖², where z is
     known in M and free elsewhere. ADMM splits off that constraint and y = Gχ. The joint step in χ and z
     is then diagonal in k-space, and an iteration takes two FFT pairs.
     """
@@ -63,7 +66,9 @@ class MaskedTV:
         """H on `[:, rows]` of the half spectrum."""
         dipole = self._dipole
         rise = -np.expm1(dipole.energy(rows) * np.float32(-((_LONGEST_SIGMA * dipole.voxel_mm) ** 2) / 2))
-        return rise / (1 + np.float32(_NYQUIST_DAMPING) * gradient_energy(dipole.shape, (1, 1, 1), rows) ** 2)
+        return as_floats(
+            rise / (1 + np.float32(_NYQUIST_DAMPING) * gradient_energy(dipole.shape, (1, 1, 1), rows) ** 2)
+        )
 
     @cached_property
     def _gains(self) -> Floats:
@@ -74,8 +79,8 @@ class MaskedTV:
 
         def solve(rows: slice) -> None:
             laplacian, passed = self._laplacian[:, rows], self.band_pass(rows) ** 2
-            # At k = 0 this is 1, which holds the mean of z at zero, as that of any (δ − S)h is.
-            trust = 1 - rho * laplacian**2 * fft.reciprocal(passed + rho * laplacian**2)
+            # At k = 0 this is 0, which leaves the mean of z free: that is the constant c.
+            trust = passed * fft.reciprocal(passed + rho * laplacian**2)
             coupling = trust * laplacian * dipole.kernel(rows)
             curvature = rho * coupling * laplacian * dipole.kernel(rows)
             inverse = fft.reciprocal(curvature + np.float32(mu) * dipole.energy(rows))

@@ -25,7 +25,7 @@ class QsmSettings(Settings):
     )
     mu: Weight = setting("auto", "the splitting penalty of l1, l1-weighted and masked-tv", "X|auto")
     edge_share: Annotated[float, Field(ge=0, le=0.9)] = setting(
-        0.2, "the share of the magnitude's differences in the mask that count as edges", "SHARE"
+        0.3, "the share of the magnitude's differences in the mask that count as edges", "SHARE"
     )
     tkd_threshold: Annotated[float, Field(gt=0, le=2 / 3)] = setting(0.19, "the smallest divisor of tkd", "X")
     tolerance: Annotated[float, Field(ge=0, lt=1)] = setting(

@@ -18,7 +18,7 @@ _LAPLACIAN_STOP = Stop(tolerance=2e-3, max_iterations=40)
 
 def wrap(phase: Floats) -> Floats:
     """Into −π to π."""
-    return phase - TWO_PI * np.rint(phase / TWO_PI)
+    return as_floats(phase - TWO_PI * np.rint(phase / TWO_PI))
 
 
 def unwrap_path(phase: Floats, mask: Mask, magnitude: Floats | None = None) -> Floats:

@@ -114,7 +114,7 @@ def test_masked_tv_reaches_the_optimum_of_its_stated_problem():
     inner = scipy.ndimage.binary_erosion(mask, stencil > 0)
     harmonic = np.transpose([(u - scipy.ndimage.convolve(u.astype(float), stencil))[inner] for u in units])
     band = np.transpose([fft.convolve(u, solver.band_pass).ravel() for u in units]).astype(float)
-    absorbed = scipy.linalg.orth(band @ scipy.linalg.null_space(harmonic), rcond=1e-5)
+    absorbed = scipy.linalg.orth(band @ scipy.linalg.null_space(harmonic - harmonic.mean(axis=0)), rcond=1e-5)
     project = scipy.linalg.null_space(absorbed.T).T @ band
     matrix, data = project @ dense_dipole(shape, sizes, B0), project @ field.ravel()
     slopes, weights = dense_gradient(shape, sizes), 0.004 * np.where(edge_flags(edges), EDGE_WEIGHT, 1)
@@ -133,6 +133,7 @@ def test_masked_tv_recovers_a_sphere_from_analytic_fields_with_a_background():
     local, distance = sphere_field(points, (3, -2, 0), 6, b0)
     mask = np.linalg.norm(points, axis=-1) < 26
     field = 0.1 * local + 9 * sphere_field(points, (0, 30, -36), 10, b0)[0] + 0.01 * points[..., 0]
+    field += 1e-4 * np.sum(points**2, axis=-1)
     field = np.where(mask, field + 0.002 * random_volume(mask.shape), 5 * random_volume(mask.shape, 1))
     chi = invert(field, sizes, b0, method="masked-tv", mask=mask, pad=4).chi
     around = chi[(distance > 9) & (np.linalg.norm(points, axis=-1) < 24)]

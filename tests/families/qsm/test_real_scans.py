@@ -37,6 +37,8 @@ def test_the_series_with_no_flags(real_data, tmp_path, cli):
     ring = ndimage.binary_dilation(brain, iterations=2) & ~ndimage.binary_dilation(brain)
     assert np.median(image[ring]) < 0.3 * np.median(image[brain])
     assert result.mask.values.sum() > 0.75 * brain.sum()
+    # No broad shading: over 2 cm, grey and white matter average out.
+    assert np.abs(ndimage.gaussian_filter(result.chi_mean.values, 6)).max() < 0.012
 
 
 def test_the_series_has_no_wraps_or_bands(real_data):
