@@ -71,19 +71,22 @@ class Weights:
     """The L-curves that "lambda" and "mu" were chosen from."""
 
 
-def _closed_form_curve(problem: Problem) -> LCurve:
+def _closed_form_curve(problem: Problem) -> tuple[LCurve, int | None]:
+    """The curve, and its corner if it has one."""
     weights = _L2_WEIGHTS * problem.dipole.voxel_mm**2
-    return LCurve(weights, *l2.closed_form_norms(problem.field, problem.dipole, weights))
+    curve = LCurve(weights, *l2.closed_form_norms(problem.field, problem.dipole, weights))
+    return curve, curve.corner(min_curvature=0.2)
+
+
+def _upper_knee(curve: LCurve) -> int:
+    return _L2_KNEE_FROM + curve.part(_L2_KNEE_FROM).knee()
 
 
 def _choose_l2(problem: Problem, given: Weights) -> Weights:
     if given.weight is not None:
         return Weights(given.weight)
-    curve = _closed_form_curve(problem)
-    index = curve.corner(min_curvature=0.2)
-    if index is None:
-        index = _L2_KNEE_FROM + curve.part(_L2_KNEE_FROM).knee()
-    return Weights(float(curve.weights[index]), curves={"lambda": curve})
+    curve, index = _closed_form_curve(problem)
+    return Weights(float(curve.weights[_upper_knee(curve) if index is None else index]), curves={"lambda": curve})
 
 
 def _trace(weights: Array, trial: Callable[[float], tuple[Floats, float]], dipole: Dipole, together: bool) -> LCurve:
@@ -96,12 +99,13 @@ def _trace(weights: Array, trial: Callable[[float], tuple[Floats, float]], dipol
 
 
 def _choose_l1(problem: Problem, given: Weights) -> Weights:
-    """The first iterate is the closed form at weight μ, so μ comes from the knee of its curve."""
+    """The first iterate is the closed form at weight μ, so μ comes from the curve of the closed form."""
     curves = {}
     mu, weight = given.mu, given.weight
     if mu is None:
-        curve = curves["mu"] = _closed_form_curve(problem)
-        mu = float(curve.weights[curve.knee()])
+        curves["mu"], index = _closed_form_curve(problem)
+        # A corner lies at so small a weight that the iterations would crawl.
+        mu = float(curves["mu"].weights[_upper_knee(curves["mu"]) if index is None else curves["mu"].knee()])
     if weight is None:
 
         def trial(weight: float) -> tuple[Floats, float]:
