@@ -55,7 +55,7 @@ def _prepare_process(command: str) -> None:
         return
     # Dask logs a traceback for each failure that also reaches `main` as an exception.
     logging.disable(logging.ERROR)
-    # Keeping the garbage collector off the libraries' objects, now and at exit, saves over a second.
+    # Keeping the garbage collector off the libraries' objects, now and at exit, shortens every command.
     gc.disable()
     import_module("distrecon.workflow.execute")
     if command in FAMILIES:

@@ -26,8 +26,8 @@ With no `output`, `qsm` and `convert` return the result in memory. With `dry_run
 def _row(option: Option) -> str:
     value = " ".join(option.metavar) if isinstance(option.metavar, tuple) else option.metavar
     words = [None if option.positional else option.flag, value or "|".join(option.choices)]
-    usage = " ".join(word for word in words if word) + "..." * option.many
-    return f"| `{usage}` | `{option.name}` | {option.description} |".replace(usage, usage.replace("|", "\\|"), 1)
+    usage = " ".join(word for word in words if word).replace("|", "\\|") + "..." * option.many
+    return f"| `{usage}` | `{option.name}` | {option.description} |"
 
 
 def _section(title: str, *groups: type[Settings], without: type[Settings] = Settings) -> str:

@@ -41,6 +41,11 @@ def pad_to(array: Array, shape: Shape) -> Array:
     return padded
 
 
+def profiles(volume: Array) -> list[Array]:
+    """For each axis, the sum over each plane across it."""
+    return [volume.sum(axis=others, dtype=float) for others in ((1, 2), (0, 2), (0, 1))]
+
+
 def bounding_box(mask: Mask) -> tuple[slice, ...]:
     """The smallest index that holds all of a mask, which must not be empty."""
     box = []

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distrecon.numerics import fft
-from distrecon.numerics.arrays import Floats, Mask, Vector, as_floats, as_mask, corner, pad_to
+from distrecon.numerics.arrays import Floats, Mask, Vector, as_floats, as_mask, corner, pad_to, profiles
 from distrecon.numerics.cg import conjugate_gradient
 from distrecon.numerics.morphology import erode, sphere
 from distrecon.numerics.vectors import Stop
@@ -27,10 +27,7 @@ class LocalField(NamedTuple):
 
 def default_radius_mm(method: str, mask: Mask, voxel_size_mm: Vector) -> float:
     """For a human brain 5 mm (SHARP) or 12 mm (V-SHARP), and in proportion for a smaller one."""
-    extent = max(
-        np.count_nonzero(mask.any(axis=tuple(a for a in range(3) if a != axis))) * size
-        for axis, size in enumerate(voxel_size_mm)
-    )
+    extent = max(np.count_nonzero(counts) * size for counts, size in zip(profiles(mask), voxel_size_mm, strict=True))
     return float((5.0 if method == "sharp" else 12.0) * min(1.0, extent / 130))
 
 

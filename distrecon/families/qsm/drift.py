@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distrecon.numerics.arrays import Array, Floats
+from distrecon.numerics.arrays import Array, Floats, profiles
 
 
 def plane_sums(volume: Floats) -> Array:
     """The sum over each plane across axis 0, then across axis 1, then across axis 2."""
-    return np.concatenate([volume.sum(axis=others, dtype=float) for others in ((1, 2), (0, 2), (0, 1))])
+    return np.concatenate(profiles(volume))
 
 
 class Drift(NamedTuple):
@@ -30,14 +30,13 @@ def estimate_drift(changes: Array, weights: Floats, by_slice: bool) -> Drift:
     Slices are brought to their mean over the series, so that no frame's stripes are copied to the
     others. Files seldom say which axis the slices are on: it is the one with the strongest stripes.
     """
-    bounds = np.cumsum(weights.shape)[:2]
-    totals = np.split(plane_sums(weights), bounds)
-    sums = np.split(changes, bounds, axis=1)
+    totals = profiles(weights)
+    sums = np.split(changes, np.cumsum(weights.shape)[:2], axis=1)
     mean = sums[0].sum(axis=1) / totals[0].sum()
-    profiles, stripes = [], []
+    deviations, stripes = [], []
     for summed, total in zip(sums, totals, strict=True):
         profile = np.divide(summed, total, out=np.zeros_like(summed), where=total > 0) - mean[:, None]
-        profiles.append((profile - profile.mean(axis=0)) * (total > 0))
-        stripes.append(np.sum(np.diff(profiles[-1], axis=1) ** 2 * np.minimum(total[1:], total[:-1])))
+        deviations.append((profile - profile.mean(axis=0)) * (total > 0))
+        stripes.append(np.sum(np.diff(deviations[-1], axis=1) ** 2 * np.minimum(total[1:], total[:-1])))
     axis = int(np.argmax(stripes))
-    return Drift(mean, axis, mean[:, None] + profiles[axis] * by_slice)
+    return Drift(mean, axis, mean[:, None] + deviations[axis] * by_slice)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distrecon.numerics import fft
-from distrecon.numerics.arrays import Array, Floats, Mask, Shape, Vector, as_floats, as_mask, corner, pad_to
+from distrecon.numerics.arrays import Array, Floats, Mask, Shape, Vector, as_floats, as_mask, corner, pad_to, profiles
 from distrecon.numerics.cg import Iterate
 from distrecon.numerics.gradient import Edges, gradient
 from distrecon.numerics.lcurve import LCurve
@@ -130,8 +130,7 @@ def _choose_masked(problem: Problem, given: Weights) -> Weights:
     if given.weight is not None:
         return Weights(given.weight, mu)
     box = []
-    for axis in range(3):
-        counts = problem.mask.sum(axis=tuple(a for a in range(3) if a != axis))
+    for counts in profiles(problem.mask):
         start = max(0, int(np.average(np.arange(len(counts)), weights=counts)) - _TRIAL_VOXELS // 2)
         box.append(slice(start, start + _TRIAL_VOXELS))
     dipole = problem.dipole

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distrecon.numerics.arrays import Array, Floats, Mask, Vector, as_floats, as_mask, leading, sample_voxels
+from distrecon.numerics.arrays import Array, Floats, Mask, Vector, as_floats, as_mask, leading, profiles, sample_voxels
 from distrecon.numerics.gradient import Edges
 from distrecon.numerics.morphology import close, dilate, erode, fill_holes, largest_piece, sphere
 
@@ -86,10 +86,8 @@ def _otsu(image: Floats) -> float:
 
 def _radius(head: Mask, voxel_size_mm: Array) -> float:
     """The radius of a disc as large as the head's largest section, which a thin slab has too."""
-    areas = (
-        head.sum(axis=tuple(a for a in range(3) if a != axis)).max() * voxel_size_mm.prod() / size
-        for axis, size in enumerate(voxel_size_mm)
-    )
+    sections = zip(profiles(head), voxel_size_mm, strict=True)
+    areas = (counts.max() * voxel_size_mm.prod() / size for counts, size in sections)
     return float(np.sqrt(max(areas) / np.pi))
 
 
