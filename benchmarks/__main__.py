@@ -2,22 +2,14 @@
 
 import argparse
 import tempfile
+from importlib import import_module
 from pathlib import Path
 
-from . import qsm_pipeline, qsm_solvers
 from .measure import machine
 
+MODULES = ("qsm_solvers", "qsm_pipeline")
 BENCHMARKS = {
-    function.__name__: function
-    for function in (
-        qsm_solvers.kernels,
-        qsm_solvers.papers,
-        qsm_pipeline.accuracy,
-        qsm_pipeline.speed,
-        qsm_pipeline.series,
-        qsm_pipeline.large,
-        qsm_pipeline.real,
-    )
+    function.__name__: function for name in MODULES for function in import_module(f".{name}", __package__).BENCHMARKS
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

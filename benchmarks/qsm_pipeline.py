@@ -145,3 +145,6 @@ def real(scratch: Path) -> None:
     row("whole command", min(run.seconds for run in runs), "s")
     result = xr.open_zarr(scratch / "0.zarr")
     row("least correlation of two frames", np.corrcoef(result["chi"].values[result["mask"]].T).min(), at_least=0.8)
+
+
+BENCHMARKS = (accuracy, speed, series, large, real)

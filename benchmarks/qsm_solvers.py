@@ -109,3 +109,6 @@ def _preconditioner(field: plain.Array, keep: plain.Array, weight: float, iterat
     while plain.cost(solve(0, count).x, field, keep, weight, 2) > reached:
         count += 2
     row("linear CG without it, to the same cost", count, "iterations")
+
+
+BENCHMARKS = (kernels, papers)

@@ -19,6 +19,8 @@ class Layout:
     n_frames: int
     repetition_time_s: float | None
     other_sizes: Mapping[str, int] = field(default_factory=dict)
+    steps: Mapping[str, int] = field(default_factory=dict)
+    """Chunk lengths, for the dimensions that blocks cut and for those whose volumes are to share a chunk."""
 
     @property
     def sizes(self) -> dict[str, int]:
@@ -44,9 +46,10 @@ class Layout:
         return {dim: ArraySpec((dim,), "float64", attrs=attrs[dim]) for dim in self.coordinates}
 
     def volume(self, long_name: str, units: str = "1", *more: str, dtype: str = "float32") -> ArraySpec:
-        """A map, with a chunk of its own for each index of the dimensions in `more`."""
+        """A map, with a chunk of its own for each index of the dimensions in `more`, unless `steps` says otherwise."""
         attrs = {"long_name": long_name, "units": units, **self.attrs}
-        return ArraySpec((*SPACE, *more), dtype, dict.fromkeys(more, 1), attrs, fortran=True)
+        steps = dict.fromkeys(more, 1) | {dim: step for dim, step in self.steps.items() if dim in (*SPACE, *more)}
+        return ArraySpec((*SPACE, *more), dtype, steps, attrs, fortran=True)
 
     def series(self, long_name: str, units: str, *more: str) -> ArraySpec:
         """A map for each frame."""

@@ -55,13 +55,14 @@ class Plan:
         return "\n".join([*lines, *(f"warning: {warning}" for warning in self.warnings)])
 
 
-def _table(values: Any) -> list[str]:
-    def show(value: Any) -> str:
-        if isinstance(value, list):
-            return ", ".join(map(show, value))
-        return f"{value:.6g}" if isinstance(value, float) else str(value)
+def _show(value: Any, digits: int = 6) -> str:
+    if isinstance(value, list):
+        return ", ".join(_show(item, digits) for item in value)
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
 
-    return [f"  {name:<18} {show(value)}" for name, value in values.items()]
+
+def _table(values: Any) -> list[str]:
+    return [f"  {name:<18} {_show(value)}" for name, value in values.items()]
 
 
 def execute(plan: Callable[[Inputs], Job], inputs: Inputs, options: RunOptions) -> Store | xr.Dataset | Plan:
@@ -103,7 +104,7 @@ def _report(store: Store, job: Job, progress: Progress) -> None:
     manifest = store.manifest() or {}
     for name, value in manifest["settings"].items():
         if value is not None and job.settings.get(name) == "auto":
-            progress.say(f"chose {name} = {value:.3g}")
+            progress.say(f"chose {name} = {_show(value, 3)}")
     for warning in manifest["warnings"]:
         if warning not in job.warnings:
             progress.warn(warning)

@@ -1,8 +1,9 @@
 """A store's maps as NIfTI files."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from distrecon.engine.store import Store
 from distrecon.errors import InputError
 from distrecon.io.grid import SPACE, Grid
 from distrecon.io.nifti import read_mark, write_nifti
+from distrecon.numerics.arrays import Array
 from distrecon.numerics.threads import parallel_map
 
 
@@ -32,6 +34,17 @@ def check_targets(
             raise InputError(f"{path}: is from another result. Add --overwrite to replace it, or choose another folder")
 
 
+def _volumes(array: Any) -> Iterator[Array]:
+    """In NIfTI's order. Volumes that share a chunk are read together."""
+    if array.ndim == 3:
+        yield array[...]
+        return
+    step = array.chunks[3]
+    for index in np.ndindex(array.shape[:3:-1]):
+        for start in range(0, array.shape[3], step):
+            yield from np.moveaxis(array[:, :, :, start : start + step, *index[::-1]], 3, 0)
+
+
 def export_nifti(store: Store, folder: Path, overwrite: bool) -> list[Path]:
     """One file for each spatial array, streamed a volume at a time."""
     manifest = store.require_complete()
@@ -45,7 +58,7 @@ def export_nifti(store: Store, folder: Path, overwrite: bool) -> list[Path]:
         extra = array.shape[3:]
         write_nifti(
             path,
-            (array[:, :, :, *index[::-1]] for index in np.ndindex(extra[::-1])),
+            _volumes(array),
             Grid.from_attrs(array.shape[:3], manifest),
             np.uint8 if array.dtype == bool else array.dtype,
             extra=extra,

@@ -9,6 +9,7 @@ import numpy as np
 from distrecon.engine.blocks import Block, tile
 from distrecon.engine.job import Job, Stage
 from distrecon.errors import InputError
+from distrecon.families.brain import brain_mask
 from distrecon.io.grid import Grid
 from distrecon.io.images import open_image, read_mask
 from distrecon.io.reader import ScanReader, survey
@@ -23,7 +24,7 @@ from .background import default_radius_mm
 from .field import alternating_axis
 from .inversion import METHODS
 from .masked_tv import harmonic_stencil
-from .masking import brain_mask, magnitude_edges
+from .masking import magnitude_edges
 from .outline import array_specs, dimension_sizes, stages_after_input
 from .params import QsmInputs, QsmSettings
 from .steps import CopyField, CopyScan, Steps, valid_after

@@ -9,11 +9,19 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from distrecon.constants import PROTON_MHZ_PER_T
+from distrecon.families.anatomy import (
+    FIELD_OF_VIEW_MM,
+    Labels,
+    Tissue,
+    Waves,
+    add_strong_sources,
+    draw_tissues,
+    voxel_centres,
+)
 from distrecon.numerics import fft
 from distrecon.numerics.arrays import Array, Floats, Mask, Shape, Vector, corner
 from distrecon.numerics.threads import for_slabs, threads
 
-from .anatomy import FIELD_OF_VIEW_MM, Labels, Tissue, Waves, add_strong_sources, draw_tissues, voxel_centres
 from .dipole import Dipole, forward_field
 
 OVERSAMPLING = 2

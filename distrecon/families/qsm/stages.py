@@ -4,12 +4,14 @@ Volumes are 3-D in any axis order, with `voxel_size_mm` and `b0_direction` in th
 Echoes go on an extra first axis. docs/qsm.md has an example of the whole chain.
 """
 
+from distrecon.families.brain import brain_mask
+
 from .background import pdf, sharp, vsharp
 from .dipole import forward_field
 from .echoes import fit_r2star
 from .field import total_field
 from .inversion import invert
-from .masking import brain_mask, magnitude_edges, reliable_mask
+from .masking import magnitude_edges, reliable_mask
 from .unwrap import unwrap_laplacian, unwrap_path
 
 __all__ = [

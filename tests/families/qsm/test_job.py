@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 
 import distrecon
-from distrecon.families.qsm.anatomy import Tissue
+from distrecon.families.anatomy import Tissue
 from distrecon.families.qsm.inversion import METHODS
 from distrecon.families.qsm.phantom import nrmse_percent, simulate_head
 from distrecon.families.qsm.simulate import write_head
