@@ -5,7 +5,21 @@ may change.
 """
 
 from ._version import __version__
-from .api import convert, demo, export, qsm, simulate, status
+from .api import convert, demo, dsi, export, lipid, qsm, simulate, status, t2, tgv
 from .errors import DistreconError, InputError
 
-__all__ = ["DistreconError", "InputError", "__version__", "convert", "demo", "export", "qsm", "simulate", "status"]
+__all__ = [
+    "DistreconError",
+    "InputError",
+    "__version__",
+    "convert",
+    "demo",
+    "dsi",
+    "export",
+    "lipid",
+    "qsm",
+    "simulate",
+    "status",
+    "t2",
+    "tgv",
+]

@@ -71,6 +71,30 @@ def qsm(source: Any = None, output: PathLike | None = None, **settings: Any) -> 
 
 
 @_with_settings
+def dsi(source: Any = None, output: PathLike | None = None, **settings: Any) -> Any:
+    """Reconstruct diffusion spectra, and return `peaks`, `odf_sh` and scalar maps as `qsm` does its result."""
+    return _opened(run_command("dsi", {"source": source, "output": output, **settings}))
+
+
+@_with_settings
+def t2(source: Any = None, output: PathLike | None = None, **settings: Any) -> Any:
+    """Fit T2 distributions, and return them with `mwf` and other maps as `qsm` does its result."""
+    return _opened(run_command("t2", {"source": source, "output": output, **settings}))
+
+
+@_with_settings
+def lipid(source: Any = None, output: PathLike | None = None, **settings: Any) -> Any:
+    """Suppress lipid in spectroscopic imaging, and return `fid` and its maps as `qsm` does its result."""
+    return _opened(run_command("lipid", {"source": source, "output": output, **settings}))
+
+
+@_with_settings
+def tgv(source: Any = None, output: PathLike | None = None, **settings: Any) -> Any:
+    """Reconstruct diffusion propagators under a five-dimensional prior, and return what `dsi` does."""
+    return _opened(run_command("tgv", {"source": source, "output": output, **settings}))
+
+
+@_with_settings
 def convert(source: Any = None, output: PathLike | None = None, **settings: Any) -> Any:
     """Copy a scan into a chunked store that every command reads, and return it as `qsm` does its result."""
     return _opened(run_command("convert", {"source": source, "output": output, **settings}))

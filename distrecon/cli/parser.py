@@ -52,8 +52,9 @@ def build_parser() -> argparse.ArgumentParser:
     summaries = {name: family.summary for name, family in FAMILIES.items()}
     for name, summary in {**summaries, "convert": "copy a scan into a chunked store that every command reads"}.items():
         sub = command(name, summary)
-        sub.usage = "%(prog)s [SCAN ...] -o STORE [options]"
         inputs, *settings, running = setting_groups(name)
+        sources = "".join(f"[{option.metavar} ...] " for option in inputs.options() if option.positional)
+        sub.usage = f"%(prog)s {sources}-o STORE [options]"
         _add_group(sub, "input", inputs)
         for group in settings:
             _add_group(sub, "reconstruction", group)

@@ -6,7 +6,11 @@ from typing import NamedTuple
 
 from distrecon.settings import Settings
 
+from .dsi.params import DsiInputs, DsiPhantom, DsiSettings
+from .mrsi.params import LipidInputs, LipidPhantom, LipidSettings
 from .qsm.params import QsmInputs, QsmPhantom, QsmSettings
+from .t2.params import T2Inputs, T2Phantom, T2Settings
+from .tgv.params import TgvInputs, TgvPhantom, TgvSettings
 
 
 class Family(NamedTuple):
@@ -24,5 +28,17 @@ class Family(NamedTuple):
 
 
 FAMILIES = {
-    "qsm": Family("qsm", "map magnetic susceptibility from gradient-echo phase", QsmInputs, QsmSettings, QsmPhantom)
+    "qsm": Family("qsm", "map magnetic susceptibility from gradient-echo phase", QsmInputs, QsmSettings, QsmPhantom),
+    "dsi": Family(
+        "dsi", "reconstruct diffusion spectra from full or undersampled q-space", DsiInputs, DsiSettings, DsiPhantom
+    ),
+    "t2": Family("t2", "map T2 distributions and myelin water from spin echoes", T2Inputs, T2Settings, T2Phantom),
+    "lipid": Family("mrsi", "suppress lipid signal in spectroscopic imaging", LipidInputs, LipidSettings, LipidPhantom),
+    "tgv": Family(
+        "tgv",
+        "reconstruct and denoise diffusion propagators from k-space or images",
+        TgvInputs,
+        TgvSettings,
+        TgvPhantom,
+    ),
 }

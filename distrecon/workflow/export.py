@@ -55,6 +55,11 @@ def export_nifti(store: Store, folder: Path, overwrite: bool) -> list[Path]:
 
     def write(name: str) -> Path:
         array, path = maps[name], folder / f"{name}.nii.gz"
+        if "nifti_mrs" in array.attrs:
+            from distrecon.io.mrs import export_mrs
+
+            export_mrs(path, array, Grid.from_attrs(array.shape[:3], manifest), manifest)
+            return path
         extra = array.shape[3:]
         write_nifti(
             path,

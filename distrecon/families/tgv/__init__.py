@@ -1,0 +1,1 @@
+"""Diffusion propagators from k-space or images, under total generalized variation in five dimensions."""
