@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from distributed import get_worker
@@ -17,6 +17,8 @@ from .blocks import Block
 from .capacity import Capacity
 from .job import ArraySpec, Notes
 from .store import Store
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,10 @@ class BlockIO:
         """A whole array, such as a mask or an operator, read once for each worker. Do not change it."""
         index = tuple(at.get(dim, slice(None)) for dim in self._task.arrays[name].dims)
         return self._shared.once(("values", name, *at.items()), lambda: self._array(name)[index])
+
+    def once(self, key: str, make: Callable[[], T]) -> T:
+        """Build something, such as a solver, once for all of a stage's blocks on each worker. Do not change it."""
+        return self._shared.once(("made", key), make)
 
     def write(self, name: str, values: Any, **at: int) -> None:
         """Store values that cover what `read` would give. The halo is dropped."""

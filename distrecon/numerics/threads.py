@@ -39,6 +39,13 @@ def threads() -> int:
     return _budget.get()[0]
 
 
+def check_cancelled() -> None:
+    """For a long loop that is not a `parallel_map`."""
+    cancel = _budget.get()[1]
+    if cancel is not None and cancel.is_set():
+        raise CancelledError
+
+
 @cache
 def _pool(process_id: int) -> ThreadPoolExecutor:
     # Keyed by process, because threads do not survive a fork.
@@ -47,9 +54,8 @@ def _pool(process_id: int) -> ThreadPoolExecutor:
 
 def parallel_map(function: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
     """`[function(item) for item in items]`, with the calling thread as one of the budget's threads."""
+    check_cancelled()
     cancel = _budget.get()[1]
-    if cancel is not None and cancel.is_set():
-        raise CancelledError
     if len(items) == 1:
         return [function(items[0])]
     results: dict[int, T] = {}

@@ -1,0 +1,82 @@
+"""The peaks of ODFs."""
+
+from functools import cache
+
+import numpy as np
+
+from distrecon.numerics.arrays import Array, Floats
+from distrecon.numerics.jit import kernel
+
+from .sphere import directions, neighbours
+
+
+def find_peaks(odf: Floats, count: int, threshold: float, separation_deg: float) -> Floats:
+    """By voxel, peak and axis: the highest first, as long as the ODF is high there, and zero where there is none.
+
+    A peak rises `threshold` of the way from the ODF's floor to its top, and is `separation_deg` from
+    any higher one. A parabola through its neighbours places it between the sampled directions.
+    """
+    peaks = np.zeros((len(odf), count, 3), np.float32)
+    floor = np.maximum(odf.min(axis=1), 0)
+    levels = floor + np.float32(threshold) * (odf.max(axis=1) - floor)
+    _find(odf, levels, neighbours(), *_parabolas(), np.cos(np.radians(separation_deg)), peaks)
+    return peaks
+
+
+@cache
+def _parabolas() -> tuple[Array, Array]:
+    """For each direction, its frame; and the fit of slopes and curvatures to its neighbours' differences."""
+    centre = directions()
+    first = np.cross(centre, np.eye(3)[np.argmin(np.abs(centre), axis=1)])
+    first /= np.linalg.norm(first, axis=1, keepdims=True)
+    frames = np.stack([first, np.cross(centre, first), centre], axis=1)
+    u, v, along = np.einsum("dab,dnb->adn", frames, centre[neighbours()])
+    u, v = u / along, v / along
+    return frames, np.linalg.pinv(np.stack([u, v, u * u / 2, u * v, v * v / 2], axis=-1))
+
+
+@kernel
+def _find(odf: Floats, levels: Floats, near: Array, frames: Array, fits: Array, apart: float, peaks: Floats) -> None:
+    summits, terms, vector = np.empty(odf.shape[1], np.int64), np.empty(5), np.empty(3)
+    for voxel in range(len(odf)):
+        values, n_summits = odf[voxel], 0
+        for index in range(len(values)):
+            if values[index] > levels[voxel]:
+                for other in range(near.shape[1]):
+                    if values[near[index, other]] > values[index]:
+                        break
+                else:
+                    place = n_summits
+                    while place > 0 and values[summits[place - 1]] < values[index]:
+                        summits[place] = summits[place - 1]
+                        place -= 1
+                    summits[place] = index
+                    n_summits += 1
+
+        found = 0
+        for index in summits[:n_summits]:
+            for term in range(5):
+                terms[term] = 0
+                for other in range(near.shape[1]):
+                    terms[term] += fits[index, term, other] * (values[near[index, other]] - values[index])
+            determinant = terms[2] * terms[4] - terms[3] ** 2
+            u = v = 0.0
+            if determinant > 0 and terms[2] < 0:
+                u = (terms[3] * terms[1] - terms[4] * terms[0]) / determinant
+                v = (terms[3] * terms[0] - terms[2] * terms[1]) / determinant
+                # Along a ridge the top of the parabola may lie far outside the neighbours.
+                limit = min(1.0, 0.12 / np.sqrt(u * u + v * v + 1e-30))
+                u, v = u * limit, v * limit
+            for axis in range(3):
+                vector[axis] = u * frames[index, 0, axis] + v * frames[index, 1, axis] + frames[index, 2, axis]
+                vector[axis] /= np.sqrt(1 + u * u + v * v)
+            for higher in range(found):
+                x, y, z = peaks[voxel, higher, 0], peaks[voxel, higher, 1], peaks[voxel, higher, 2]
+                if abs(x * vector[0] + y * vector[1] + z * vector[2]) > apart * np.sqrt(x * x + y * y + z * z):
+                    break
+            else:
+                for axis in range(3):
+                    peaks[voxel, found, axis] = vector[axis] * (values[index] + (terms[0] * u + terms[1] * v) / 2)
+                found += 1
+                if found == peaks.shape[1]:
+                    break

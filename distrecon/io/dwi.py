@@ -1,0 +1,127 @@
+"""A diffusion scan: one 4-D image and its gradient table."""
+
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distrecon.errors import InputError
+from distrecon.numerics.arrays import Array, Floats, Mask
+
+from .gradients import GradientTable, read_table
+from .images import ArrayImage, Checksum, Image, open_image, read_unchanged, scaled
+from .nifti import NiftiImage
+from .scaling import overflowed
+from .sidecar import stem
+
+
+def open_dwi(source: Any, bval: Any, bvec: Any) -> tuple[Image, GradientTable]:
+    """`source` is a file, a folder that holds one scan, or an xarray object. No voxel is read."""
+    if hasattr(source, "data_vars"):
+        image: Image = _from_dataset(source)
+    else:
+        is_folder = isinstance(source, str | os.PathLike) and Path(source).is_dir()
+        image = open_image(_find_scan(Path(source)) if is_folder else source, "the diffusion scan")
+    if sum(length > 1 for length in image.extra) != 1:
+        shape = (*image.grid.shape, *image.extra)
+        raise InputError(f"{image.name}: a diffusion scan has four axes, and this has the shape {shape}")
+    tables = [_beside(image, suffix) if given is None else given for given, suffix in ((bval, "bval"), (bvec, "bvec"))]
+    return image, read_table(tables[0], tables[1], math.prod(image.extra))
+
+
+def _from_dataset(dataset: Any) -> ArrayImage:
+    store = dataset.encoding.get("distrecon_store")
+    name = store or "the Dataset"
+    if "magnitude" not in dataset:
+        raise InputError(f"{name}: not a scan: it has no 'magnitude' variable")
+    data = dataset["magnitude"].assign_attrs({**dataset.attrs, **dataset["magnitude"].attrs})
+    return ArrayImage(name, data, open_image(data, name).grid, portable=store is not None)
+
+
+def _find_scan(folder: Path) -> Path:
+    for pattern in ("*.nii*", "dwi/*.nii*"):
+        files = [p for p in sorted(folder.glob(pattern)) if p.name.endswith((".nii", ".nii.gz")) and p.name[0] != "."]
+        scans = [path for path in files if _find_table(path.absolute(), "bval")] or files
+        if len(scans) > 1:
+            raise InputError(f"{folder}: {len(scans)} scans are here ({scans[0].name}, ...). Name the file of one")
+        if scans:
+            return scans[0]
+    raise InputError(f"{folder}: no .nii or .nii.gz file is in this folder")
+
+
+def _find_table(image: Path, suffix: str) -> Path | None:
+    """The table with the image's own name, or else the nearest that applies by the inheritance of BIDS."""
+    if (own := image.with_name(f"{stem(image)}.{suffix}")).is_file():
+        return own
+    folders = list(image.parents)
+    root = next((i for i, folder in enumerate(folders) if (folder / "dataset_description.json").is_file()), -1)
+    *entities, kind = stem(image).split("_")
+    for folder in folders[: root + 1]:
+        named = {path: path.stem.split("_") for path in sorted(folder.glob(f"*.{suffix}"))}
+        if found := [path for path, words in named.items() if words[-1] == kind and set(words[:-1]) <= set(entities)]:
+            return max(found, key=lambda path: len(named[path]))
+    return None
+
+
+def _beside(image: Image, suffix: str) -> Path:
+    found = _find_table(image.path, suffix) if isinstance(image, NiftiImage) else None
+    if found is None:
+        raise InputError(f"{image.name}: no .{suffix} file of the same name is beside it. Give --{suffix}")
+    return found
+
+
+@dataclass(frozen=True)
+class DwiReader:
+    """Reads again an image that has been checked. It holds no voxels, so it can be sent to a worker."""
+
+    image: Image
+    checksum: str
+    unsigned: bool
+
+    def volumes(self, index: Array | None = None) -> Iterator[Floats]:
+        """Each volume, or only its voxels at `index`, which counts in NIfTI's order."""
+        for stored in read_unchanged(self.image, self.checksum):
+            yield _magnitude(self.image, stored if index is None else stored.ravel("F").take(index), self.unsigned)
+
+    def entry(self) -> dict[str, str]:
+        return {"role": "dwi", "name": self.image.name, "checksum": self.checksum}
+
+
+def _magnitude(image: Image, stored: Array, unsigned: bool) -> Floats:
+    values = scaled(image, stored.astype(np.uint16) if unsigned else stored)
+    return np.abs(values) if values.dtype.kind == "c" else values
+
+
+class DwiSurvey(NamedTuple):
+    reader: DwiReader
+    sums: Floats
+    """The volumes summed by group, with the group on the first axis."""
+    kept: list[Floats]
+    finite: Mask
+    """The voxels that are finite in every volume."""
+
+
+def survey_dwi(image: Image, groups: Array, keep: Mask) -> DwiSurvey:
+    """Read a whole image, so that damage shows before any work. A volume of group −1 is in no sum."""
+    checksum, low, high, chosen = Checksum(image), 0.0, 0.0, []
+    finite = np.ones(image.grid.shape, bool, order="F")
+    sums = np.zeros((*image.grid.shape, groups.max() + 1), np.float32, order="F")
+    for stored, group, wanted in zip(image.volumes(), groups, keep, strict=True):
+        checksum.add(stored)
+        if stored.dtype.kind in "fc":
+            finite &= np.isfinite(stored if stored.itemsize <= 4 else scaled(image, stored))
+        if wanted:
+            chosen.append(stored)
+            if stored.dtype.kind == "i":
+                low, high = min(low, float(stored.min())), max(high, float(stored.max()))
+        if group >= 0:
+            with np.errstate(invalid="ignore", over="ignore"):
+                sums[..., group] += np.abs(scaled(image, stored))
+    # The kept volumes are the b=0 images, which are the brightest and so the first to overflow.
+    unsigned = overflowed(chosen[0].dtype, low, high)
+    kept = [_magnitude(image, stored, unsigned) for stored in chosen]
+    return DwiSurvey(DwiReader(image, str(checksum), unsigned), np.moveaxis(sums, 3, 0), kept, finite)
