@@ -5,7 +5,7 @@ may change.
 """
 
 from ._version import __version__
-from .api import convert, demo, dsi, export, lipid, qsm, simulate, status, t2, tgv
+from .api import convert, demo, dsi, dsi_scheme, dsi_train, export, lipid, qsm, simulate, status, t2, tgv, track
 from .errors import DistreconError, InputError
 
 __all__ = [
@@ -15,6 +15,8 @@ __all__ = [
     "convert",
     "demo",
     "dsi",
+    "dsi_scheme",
+    "dsi_train",
     "export",
     "lipid",
     "qsm",
@@ -22,4 +24,5 @@ __all__ = [
     "status",
     "t2",
     "tgv",
+    "track",
 ]

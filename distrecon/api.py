@@ -8,11 +8,13 @@ from __future__ import annotations
 import os
 import textwrap
 from collections.abc import Callable, Mapping
+from importlib import import_module
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from .errors import InputError
 from .families import FAMILIES, Family
+from .families.dsi.params import SchemeSettings, TrackSettings, TrainInputs, TrainSettings
 from .settings import RunOptions, ScanInputs, Settings, refuse_unknown
 
 if TYPE_CHECKING:
@@ -21,28 +23,53 @@ if TYPE_CHECKING:
     from .engine.store import Status, Store
     from .workflow.execute import Plan
     from .workflow.simulation import Demo
+    from .workflow.track import Tracts
 
 PathLike = str | os.PathLike[str]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+class Command(NamedTuple):
+    """A command that makes a store."""
+
+    summary: str
+    module: str
+    """Its `plan` takes the `groups`, and gives a job."""
+    groups: tuple[type[Settings], ...]
+    """The inputs, then any settings."""
+
+
+COMMANDS = {
+    **{
+        name: Command(family.summary, f"families.{family.folder}.job", (family.inputs, family.settings))
+        for name, family in FAMILIES.items()
+    },
+    "dsi-train": Command(
+        "learn a model for dsi from fully sampled scans", "families.dsi.train", (TrainInputs, TrainSettings)
+    ),
+    "convert": Command("copy a scan into a chunked store that every command reads", "workflow.convert", (ScanInputs,)),
+}
+# The settings of the commands that write plain files.
+FILE_COMMANDS: dict[str, type[Settings]] = {"dsi-scheme": SchemeSettings, "track": TrackSettings}
+
+
 def setting_groups(command: str) -> tuple[type[Settings], ...]:
-    """The declarations behind a command that makes a store."""
-    if command == "convert":
-        return ScanInputs, RunOptions
-    return FAMILIES[command].inputs, FAMILIES[command].settings, RunOptions
+    """The declarations behind a command."""
+    return (FILE_COMMANDS[command],) if command in FILE_COMMANDS else (*COMMANDS[command].groups, RunOptions)
+
+
+def load_plan(command: str) -> Callable[..., Any]:
+    return import_module(f"{__package__}.{COMMANDS[command].module}").plan
 
 
 def run_command(command: str, values: Mapping[str, Any]) -> Store | xr.Dataset | Plan:
-    groups = setting_groups(command)
-    refuse_unknown(values, *groups)
-    inputs, *settings, _ = (group.take(values) for group in groups)
+    refuse_unknown(values, *setting_groups(command))
+    inputs, *settings = (group.take(values) for group in COMMANDS[command].groups)
+    options = RunOptions.take(values)
 
-    from .workflow import convert
     from .workflow.execute import execute
 
-    plan: Any = convert.plan if command == "convert" else FAMILIES[command].load("job").plan
-    return execute(lambda opened: plan(opened, *settings), inputs, RunOptions.take(values))
+    return execute(lambda opened: load_plan(command)(opened, *settings), inputs, options)
 
 
 def _opened(result: Store | xr.Dataset | Plan) -> Any:
@@ -53,7 +80,7 @@ def _opened(result: Store | xr.Dataset | Plan) -> Any:
 
 def _with_settings(function: Function) -> Function:
     """Add the declared settings to a docstring."""
-    options = [option for group in setting_groups(function.__name__) for option in group.options()]
+    options = [option for group in setting_groups(function.__name__.replace("_", "-")) for option in group.options()]
     lines = [f"{o.name}={o.default!r}: {o.help}" + (f" {list(o.choices)}" if o.choices else "") for o in options]
     function.__doc__ = f"{function.__doc__}\n{textwrap.indent(os.linesep.join(lines), '    ')}"
     return function
@@ -74,6 +101,35 @@ def qsm(source: Any = None, output: PathLike | None = None, **settings: Any) -> 
 def dsi(source: Any = None, output: PathLike | None = None, **settings: Any) -> Any:
     """Reconstruct diffusion spectra, and return `peaks`, `odf_sh` and scalar maps as `qsm` does its result."""
     return _opened(run_command("dsi", {"source": source, "output": output, **settings}))
+
+
+@_with_settings
+def dsi_train(source: Any = None, output: PathLike | None = None, **settings: Any) -> Any:
+    """Learn a model from one or a list of fully sampled scans. `dsi` takes the path of its store as `model`."""
+    return _opened(run_command("dsi-train", {"source": source, "output": output, **settings}))
+
+
+@_with_settings
+def dsi_scheme(output: PathLike, **settings: Any) -> list[Path]:
+    """Write a table of q-space points to scan as `<output>.bval` and `<output>.bvec`, and return the paths."""
+    refuse_unknown(settings, SchemeSettings)
+    chosen = SchemeSettings.take(settings)
+
+    from .families.dsi.scheme import write_scheme
+
+    return write_scheme(Path(output), chosen)
+
+
+@_with_settings
+def track(store: PathLike, output: PathLike, **settings: Any) -> Tracts:
+    """Follow the peaks of a `dsi` or `tgv` store into a .trk or .tck file. Gives `path` and `streamlines`."""
+    refuse_unknown(settings, TrackSettings)
+    chosen = TrackSettings.take(settings)
+
+    from .engine.store import Store
+    from .workflow.track import track_store
+
+    return track_store(Store(store), Path(output), chosen)
 
 
 @_with_settings

@@ -12,7 +12,6 @@ from typing import Any
 
 from distrecon import api
 from distrecon.errors import DistreconError, InputError
-from distrecon.families import FAMILIES
 
 from .parser import build_parser
 
@@ -36,6 +35,10 @@ def _dispatch(command: str, values: dict[str, Any]) -> None:
             _print_status(api.status(values["store"]), values["json"])
         case "export":
             print(*api.export(**values), sep="\n")
+        case "dsi-scheme":
+            print(*api.dsi_scheme(**values), sep="\n")
+        case "track":
+            print(api.track(**values))
         case "simulate":
             print(api.simulate(**values))
         case "demo":
@@ -58,8 +61,7 @@ def _prepare_process(command: str) -> None:
     # Keeping the garbage collector off the libraries' objects, now and at exit, shortens every command.
     gc.disable()
     import_module("distrecon.workflow.execute")
-    if command in FAMILIES:
-        FAMILIES[command].load("job")
+    api.load_plan(command)
     gc.freeze()
     gc.enable()
     atexit.register(gc.freeze)

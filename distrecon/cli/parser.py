@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from distrecon._version import __version__
-from distrecon.api import setting_groups
+from distrecon.api import COMMANDS, FILE_COMMANDS, setting_groups
 from distrecon.families import FAMILIES
 from distrecon.settings import Option, Settings
 
@@ -49,9 +49,8 @@ def build_parser() -> argparse.ArgumentParser:
         # An abbreviation that works today would break when a later flag shares its start.
         return parent.add_parser(name, help=summary, description=summary, allow_abbrev=False)
 
-    summaries = {name: family.summary for name, family in FAMILIES.items()}
-    for name, summary in {**summaries, "convert": "copy a scan into a chunked store that every command reads"}.items():
-        sub = command(name, summary)
+    for name, declared in COMMANDS.items():
+        sub = command(name, declared.summary)
         inputs, *settings, running = setting_groups(name)
         sources = "".join(f"[{option.metavar} ...] " for option in inputs.options() if option.positional)
         sub.usage = f"%(prog)s {sources}-o STORE [options]"
@@ -59,6 +58,15 @@ def build_parser() -> argparse.ArgumentParser:
         for group in settings:
             _add_group(sub, "reconstruction", group)
         _add_group(sub, "output and cluster", running)
+
+    sub = command("dsi-scheme", "write a table of q-space points for an undersampled DSI scan")
+    sub.add_argument("-o", "--output", required=True, metavar="PREFIX", help="write PREFIX.bval and PREFIX.bvec")
+    _add_group(sub, "sampling", FILE_COMMANDS["dsi-scheme"])
+
+    sub = command("track", "follow the peaks of a dsi or tgv store into streamlines")
+    sub.add_argument("store", metavar="STORE")
+    sub.add_argument("-o", "--output", required=True, metavar="FILE", help="a .trk or .tck file")
+    _add_group(sub, "tracking", FILE_COMMANDS["track"])
 
     sub = command("status", "show how far a store has come")
     sub.add_argument("store", metavar="STORE")

@@ -1,6 +1,8 @@
 """Prints docs/reference.md from the declared settings."""
 
+from distrecon.api import COMMANDS, FILE_COMMANDS
 from distrecon.families import FAMILIES
+from distrecon.families.dsi.params import MapSettings
 from distrecon.settings import Option, RunOptions, ScanInputs, Settings
 
 _OPENING = """\
@@ -10,8 +12,15 @@ _OPENING = """\
 
 | Command | Python | Does |
 |---|---|---|
-| `distrecon qsm SCAN -o STORE` | `qsm(source, output, **settings)` | maps susceptibility; returns a Dataset |
-| `distrecon convert SCAN... -o STORE` | `convert(source, output, **settings)` | chunks a scan; returns a Dataset |
+| `distrecon qsm SCAN -o STORE` | `qsm(source, output, **settings)` | maps susceptibility |
+| `distrecon dsi DWI -o STORE` | `dsi(source, output, **settings)` | reconstructs diffusion spectra |
+| `distrecon dsi-train DWI... -o STORE` | `dsi_train(source, output, **settings)` | learns a model for `dsi` |
+| `distrecon dsi-scheme -o PREFIX` | `dsi_scheme(output, **settings)` | writes a sampling table |
+| `distrecon track STORE -o FILE` | `track(store, output, **settings)` | writes streamlines |
+| `distrecon t2 MESE... -o STORE` | `t2(source, output, **settings)` | maps T2 distributions and myelin water |
+| `distrecon lipid CSI -o STORE` | `lipid(source, output, **settings)` | suppresses lipid in spectroscopic imaging |
+| `distrecon tgv SCAN -o STORE` | `tgv(source, output, **settings)` | reconstructs and denoises propagators |
+| `distrecon convert SCAN... -o STORE` | `convert(source, output, **settings)` | chunks a scan |
 | `distrecon status STORE [--json]` | `status(store)` | gives `complete`, `blocks_done`, `blocks_total`, `stages` |
 | `distrecon export STORE DIR [--overwrite]` | `export(store, folder, overwrite=False)` | writes NIfTI files |
 | `distrecon simulate KIND -o DIR` | `simulate(kind, output, **settings)` | writes a phantom and its truth |
@@ -19,8 +28,15 @@ _OPENING = """\
 
 The exit status is 0 when done, 2 for bad input or usage, and 1 for anything else, Ctrl-C included. In Python,
 bad input raises `distrecon.InputError`, and other failures with a known cause raise its base, `DistreconError`.
-With no `output`, `qsm` and `convert` return the result in memory. With `dry_run=True` they return the plan.
+A function that writes a store returns it as a Dataset, which is held in memory if there is no `output`.
+With `dry_run=True` it returns the plan.
 """
+
+_SHARED: dict[type[Settings], str] = {
+    RunOptions: "Running: every command that writes a store",
+    ScanInputs: "The scan: qsm and convert",
+    MapSettings: "Diffusion maps: dsi and tgv",
+}
 
 
 def _row(option: Option) -> str:
@@ -30,17 +46,24 @@ def _row(option: Option) -> str:
     return f"| `{usage}` | `{option.name}` | {option.description} |"
 
 
-def _section(title: str, *groups: type[Settings], without: type[Settings] = Settings) -> str:
-    options = [option for group in groups for option in group.options() if option.name not in without.model_fields]
-    return "\n".join([f"## {title}", "", "| Flag | Python | Meaning |", "|---|---|---|", *map(_row, options), ""])
+def _section(title: str, *groups: type[Settings], shared: bool = False) -> str:
+    """Options that a group inherits from one of `_SHARED` stand in that one's section."""
+    options = [
+        option
+        for group in groups
+        for option in group.options()
+        if shared or not any(issubclass(group, base) and option in base.options() for base in _SHARED)
+    ]
+    table = [f"## {title}", "", "| Flag | Python | Meaning |", "|---|---|---|", *map(_row, options), ""]
+    return "\n".join(table) if options else ""
 
 
 def reference() -> str:
-    sections = [_section("Running: qsm and convert", RunOptions), _section("The scan: qsm and convert", ScanInputs)]
-    for name, family in FAMILIES.items():
-        sections.append(_section(name, family.inputs, family.settings, without=ScanInputs))
-        sections.append(_section(f"simulate {name}", family.phantom))
-    return "\n".join([_OPENING, *sections])
+    sections = [_section(title, group, shared=True) for group, title in _SHARED.items()]
+    sections += [_section(name, *command.groups) for name, command in COMMANDS.items()]
+    sections += [_section(name, group) for name, group in FILE_COMMANDS.items()]
+    sections += [_section(f"simulate {name}", family.phantom) for name, family in FAMILIES.items()]
+    return "\n".join([_OPENING, *filter(None, sections)])
 
 
 if __name__ == "__main__":

@@ -33,7 +33,7 @@ class GradientTable(NamedTuple):
 
     def entry(self) -> dict[str, str]:
         """For a store's list of inputs."""
-        checksum = isal_zlib.crc32(np.column_stack([self.b_values, self.vectors]).round(6) + 0.0)
+        checksum = isal_zlib.crc32((np.column_stack([self.b_values, self.vectors]).round(6) + 0.0).tobytes())
         return {"role": "gradients", "name": self.name, "checksum": f"{checksum:08x}"}
 
 

@@ -21,7 +21,7 @@ from distrecon.io.grid import SPACE
 from distrecon.numerics.threads import thread_budget
 from distrecon.settings import RunOptions, Settings
 
-from .export import check_targets, export_nifti
+from .export import check_targets, export_nifti, gradient_tables
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -62,7 +62,8 @@ def _show(value: Any, digits: int = 6) -> str:
 
 
 def _table(values: Any) -> list[str]:
-    return [f"  {name:<18} {_show(value)}" for name, value in values.items()]
+    width = max([18, *map(len, values)])
+    return [f"  {name:<{width}} {_show(value)}" for name, value in values.items()]
 
 
 def execute(plan: Callable[[Inputs], Job], inputs: Inputs, options: RunOptions) -> Store | xr.Dataset | Plan:
@@ -74,12 +75,14 @@ def execute(plan: Callable[[Inputs], Job], inputs: Inputs, options: RunOptions) 
 
     store, progress = Store(options.output), Progress(options.quiet)
     with thread_budget(Capacity.of_machine(options.workers).threads):
-        job = plan(_open_source_store(inputs, store))
+        _refuse_as_input(store, inputs)
+        job = plan(_open_source_stores(inputs))
         step = store.next_step(job, options.overwrite)
         results = {name: spec for name, spec in job.arrays.items() if not spec.scratch and name not in job.sizes}
         if options.nifti is not None:
             maps = [name for name, spec in results.items() if spec.dims[:3] == SPACE]
-            check_targets(options.nifti, maps, job.fingerprint, job.inputs, options.overwrite)
+            tables = gradient_tables(job.constants, job.attrs)
+            check_targets(options.nifti, maps, tables, job.fingerprint, job.inputs, options.overwrite)
         if options.dry_run:
             return Plan(
                 [dict(entry) for entry in job.inputs],
@@ -89,14 +92,14 @@ def execute(plan: Callable[[Inputs], Job], inputs: Inputs, options: RunOptions) 
                 {name: {dim: job.sizes[dim] for dim in spec.dims} for name, spec in results.items()},
                 step,
             )
-        progress.say("\n".join([f"{job.kind}: read {len(job.inputs)} images", *_table(job.inferred)]))
+        progress.say("\n".join([f"{job.kind}: read {len(job.inputs)} inputs", *_table(job.inferred)]))
         for warning in job.warnings:
             progress.warn(warning)
         run(job, store, options, progress)
         _report(store, job, progress)
         if options.nifti is not None:
             paths = export_nifti(store, options.nifti, options.overwrite)
-            progress.say(f"wrote {', '.join(path.name for path in paths)} in {options.nifti}")
+            progress.say(f"wrote {', '.join(path.name for path in paths) or 'no maps'} in {options.nifti}")
     return store
 
 
@@ -105,22 +108,33 @@ def _report(store: Store, job: Job, progress: Progress) -> None:
     for name, value in manifest["settings"].items():
         if value is not None and job.settings.get(name) == "auto":
             progress.say(f"chose {name} = {_show(value, 3)}")
+    for notes in manifest["notes"].get("summary", ()):
+        progress.say("\n".join(_table(notes)))
     for warning in manifest["warnings"]:
         if warning not in job.warnings:
             progress.warn(warning)
     progress.say(f"result in {store}")
 
 
-def _open_source_store(inputs: Inputs, output: Store) -> Inputs:
-    """Put a lazy Dataset in place of a source that names a store."""
-    sources: Any = getattr(inputs, "source", ())
-    if len(sources) != 1 or not isinstance(sources[0], str | os.PathLike):
-        return inputs
-    store = Store(sources[0])
-    if store.local and not Path(store.url, "zarr.json").exists():
-        return inputs
-    if Path(store.url).resolve() == Path(output.url).resolve():
-        raise InputError(f"{store}: the output would replace the input. Choose another output")
-    dataset = store.open(chunked=False)
-    dataset.encoding["distrecon_store"] = store.url
-    return inputs.model_copy(update={"source": (dataset,)})
+def _refuse_as_input(output: Store, inputs: Settings) -> None:
+    for _, value in inputs:
+        for item in value if isinstance(value, tuple) else (value,):
+            if isinstance(item, str | os.PathLike) and Path(Store(item).url).resolve() == Path(output.url).resolve():
+                raise InputError(f"{output}: the output would replace the input. Choose another output")
+
+
+def _open_source_stores(inputs: Inputs) -> Inputs:
+    """Put a lazy Dataset in place of each source that names a store."""
+
+    def opened(source: Any) -> Any:
+        if not isinstance(source, str | os.PathLike):
+            return source
+        store = Store(source)
+        if store.local and not Path(store.url, "zarr.json").exists():
+            return source
+        dataset = store.open(chunked=False)
+        dataset.encoding["distrecon_store"] = store.url
+        return dataset
+
+    sources = getattr(inputs, "source", ())
+    return inputs.model_copy(update={"source": tuple(map(opened, sources))}) if sources else inputs

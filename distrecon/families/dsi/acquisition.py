@@ -22,6 +22,8 @@ _LEAST_BRIGHTNESS = 0.15
 # A grid narrower than this, or with less air, is a region inside the head.
 _HEAD_VOXELS, _LEAST_AIR = 32, 0.1
 _LARGE_DRIFT = 0.25
+LARGEST_SIGNAL = 10.0
+"""Signals are cut off at this multiple of s0, which keeps a voxel with nearly no s0 finite."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ def survey_acquisition(
     seen = survey_dwi(image, groups, placement.unweighted)
 
     unweighted = [np.where(seen.finite, volume, np.float32(0)) for volume in seen.kept]
-    s0 = sum(volume / np.float32(len(unweighted)) for volume in unweighted)
+    s0 = np.asarray(sum(volume / np.float32(len(unweighted)) for volume in unweighted), np.float32)
     usable = s0 > 0
     inner, outer = (np.where(usable, total / third, 0) for total in seen.sums)
     wanted = _find_tissue(image.grid, np.maximum(s0, 0), inner, outer) if given is None else given[0]

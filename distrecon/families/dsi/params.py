@@ -23,6 +23,7 @@ BValue = Annotated[float, Field(ge=100, le=1e6)]
 # The settings that only some methods have.
 _METHODS_OF = {
     "model": ("wiener", "pca", "dictionary"),
+    "denoise": ("wiener",),
     "components": ("pca",),
     "lambda_": ("dictionary", "focuss", "wavelet-tv"),
     "iterations": ("dictionary", "focuss", "wavelet-tv"),
@@ -78,19 +79,20 @@ class DsiInputs(Settings):
 
 class _LatticeSettings(Settings):
     bmax: BValue | None = setting(None, "where the lattice ends, in s/mm² (default: at the outermost sample)", "B")
-    drift: Literal["auto", "none"] = setting("auto", "correct signal drift, if b=0 images are spread through the scan")
+    drift: Literal["fit", "none"] = setting("fit", "correct signal drift, if b=0 images are spread through the scan")
 
 
 class DsiSettings(MapSettings, _LatticeSettings):
     method: Method | None = setting(
         None, "how missing points are filled (default: the model's own, else wiener; a full scan is used as it is)"
     )
+    denoise: bool = setting(False, "let wiener replace the measured points too, and not only fill the missing ones")
     components: PositiveInt | None = setting(None, "of pca (default: the best number on the training data)", "N")
     lambda_: NonNegativeFloat | None = setting(
-        None, "the weight of the ℓ1 norm in dictionary and focuss, or of TV in wavelet-tv (default: tuned)", "X"
+        None, "the weight of the ℓ1 norm, or of TV in wavelet-tv (default: 0.0015; 0.01 in focuss)", "X"
     )
     wavelet: Literal["haar", "cdf97"] | None = setting(None, "of wavelet-tv (default: cdf97)")
-    wavelet_weight: NonNegativeFloat | None = setting(None, "of wavelet-tv's wavelet term (default: tuned)", "X")
+    wavelet_weight: NonNegativeFloat | None = setting(None, "of wavelet-tv's wavelet term (default: 0.0015)", "X")
     iterations: PositiveInt | None = setting(None, "of dictionary and focuss (default: 5) or wavelet-tv (100)", "N")
     cg_iterations: PositiveInt | None = setting(None, "in each iteration of dictionary and focuss (default: 30)", "N")
     acceleration: Acceleration | None = setting(
@@ -102,7 +104,7 @@ class DsiSettings(MapSettings, _LatticeSettings):
 def refuse_unused(method: str, values: dict[str, Any]) -> None:
     """A setting that the method would ignore is a mistake."""
     for name, methods in _METHODS_OF.items():
-        if values[name] is not None and method not in methods:
+        if values[name] is not None and values[name] is not False and method not in methods:
             raise InputError(f"{flag(name)} is not used by {method}. It goes with --method {' or '.join(methods)}")
 
 
@@ -118,7 +120,7 @@ class TrainSettings(_LatticeSettings):
         "wiener", "the method that the model uses by default. Every model serves wiener and pca"
     )
     atoms: Annotated[int, Field(ge=8, le=16384)] = setting(1024, "the size of the dictionary", "N")
-    sparsity: Annotated[int, Field(ge=1, le=64)] = setting(4, "the atoms that stand for one training voxel", "N")
+    sparsity: Annotated[int, Field(ge=1, le=64)] = setting(8, "the atoms that stand for one training voxel", "N")
     iterations: NonNegativeInt = setting(5, "of K-SVD", "N")
     voxels: Annotated[int, Field(ge=1, le=10**6)] = setting(20_000, "the most voxels to learn from, in all", "N")
     seed: NonNegativeInt = setting(0, "of the choice of voxels and first atoms", "N")

@@ -43,7 +43,7 @@ class Brain:
             here = np.flatnonzero(shares)
             slow, slow_along, slow_across, fast_along, fast_across, fan = self.pools[here].T[:, :, None]
             axis = axes[here]
-            side = _unit(np.cross(axis, np.float32([0.3, -0.8, 0.52])))
+            side = _unit(np.cross(axis, np.array([0.3, -0.8, 0.52], np.float32)))
             for turn in np.float32(2 * np.pi / 3) * np.arange(3, dtype=np.float32):
                 strand = np.cos(fan) * axis + np.sin(fan) * (np.cos(turn) * side + np.sin(turn) * np.cross(axis, side))
                 along = (strand @ vectors.T) ** 2
@@ -113,10 +113,3 @@ def with_noise(signal: Array, sigma: Array | float, random: np.random.Generator)
     """The magnitude of a signal with complex Gaussian noise."""
     noise = random.standard_normal((2, *signal.shape), np.float32) * np.asarray(sigma, np.float32)
     return np.hypot(signal + noise[0], noise[1])
-
-
-def angular_errors_deg(peaks: Array, fibres: Array) -> Array:
-    """From each true fibre to its voxel's nearest peak, so a missed fibre counts. Both are by voxel, number and axis."""
-    found = peaks / np.maximum(np.linalg.norm(peaks, axis=-1, keepdims=True), 1e-30)
-    nearest = np.abs(np.einsum("vfa,vpa->vfp", fibres, found)).max(axis=-1)
-    return np.degrees(np.arccos(np.minimum(nearest, 1)))[fibres.any(axis=-1)]

@@ -30,7 +30,7 @@ class Placement(NamedTuple):
 
     @property
     def unweighted(self) -> Mask:
-        return ~self.points.any(axis=1)
+        return np.count_nonzero(self.points, axis=1) == 0
 
     @property
     def columns(self) -> Array:
@@ -53,7 +53,7 @@ class Samples(NamedTuple):
 
 
 def fold(placement: Placement, kept: Mask, gains: Array) -> tuple[Samples, Floats]:
-    """The points of the `kept` volumes; and the matrix, by volume and point, that undoes drift and takes their means."""
+    """The points of the `kept` volumes; and the matrix, by volume and point, that averages them without drift."""
     volumes = np.flatnonzero(kept & placement.used)
     columns, which, counts = np.unique(placement.columns[volumes], return_inverse=True, return_counts=True)
     matrix = np.zeros((len(kept), len(columns)), np.float32)
@@ -113,9 +113,9 @@ def _find_frame(name: str, q: Array) -> tuple[float, Array]:
             if fits and len(shells) >= _LEAST_SHELLS and len(np.unique(points, axis=0)) >= _LEAST_POINTS:
                 return step, axes
 
-    shells = np.split(lengths**2, 1 + np.flatnonzero(lengths[1:] > 1.02 * lengths[:-1]))
-    if 0 < len(q) and len(shells) <= 6:
-        listed = ", ".join(f"{np.median(shell):.0f}" for shell in shells)
+    groups = np.split(lengths**2, 1 + np.flatnonzero(lengths[1:] > 1.02 * lengths[:-1]))
+    if len(q) and len(groups) <= 6:
+        listed = ", ".join(f"{np.median(shell):.0f}" for shell in groups)
         raise InputError(f"{name}: this is shell data (b = {listed}), which lies on no Cartesian lattice as DSI does")
     raise InputError(
         f"{name}: the table lies on no Cartesian lattice. It may be shell data, or the .bval and .bvec may be "

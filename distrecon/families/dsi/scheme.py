@@ -1,0 +1,35 @@
+"""Gradient tables to scan with."""
+
+from pathlib import Path
+
+from distrecon.errors import InputError
+from distrecon.io.gradients import table_texts
+from distrecon.numerics.arrays import Array
+
+from .lattice import Lattice
+from .params import SchemeSettings
+from .sampling import acquisition_order, choose_points
+
+
+def scheme(settings: SchemeSettings) -> tuple[Lattice, Array]:
+    """The lattice, and the point of each volume."""
+    radius_squared = int(settings.radius**2 + 0.05)
+    lattice = Lattice(settings.bmax / radius_squared, radius_squared)
+    points = choose_points(lattice, settings.acceleration, settings.seed)
+    return lattice, acquisition_order(points, settings.b0_every, settings.seed)
+
+
+def write_scheme(prefix: Path, settings: SchemeSettings) -> list[Path]:
+    """A table cannot show who made it, so a file that differs from the new one is never replaced."""
+    lattice, points = scheme(settings)
+    texts = {Path(f"{prefix}{suffix}"): text for suffix, text in table_texts(*lattice.table(points)).items()}
+    for path, text in texts.items():
+        if path.is_symlink() or (path.exists() and (not path.is_file() or path.read_bytes() != text.encode())):
+            raise InputError(f"{path}: exists, and is not this table. Move it, or choose another prefix")
+    try:
+        prefix.parent.mkdir(parents=True, exist_ok=True)
+        for path, text in texts.items():
+            path.write_bytes(text.encode())
+    except OSError as error:
+        raise InputError(f"{prefix}: cannot be written: {error.strerror}") from None
+    return list(texts)

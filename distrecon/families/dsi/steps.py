@@ -1,0 +1,85 @@
+"""What the blocks of a DSI job do."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from distrecon.engine.job import Notes
+from distrecon.engine.task import BlockIO
+from distrecon.io.dwi import DwiReader
+from distrecon.numerics.arrays import Array, Floats, Mask
+from distrecon.numerics.threads import check_cancelled
+
+from .acquisition import LARGEST_SIGNAL
+from .errors import propagator_error_percent, signal_error_percent
+from .methods import METHODS, Problem, Solver, build
+from .outputs import Outputs
+from .params import DsiSettings
+from .placement import Placement, fold
+from .prior import Prior
+
+GROUP = 64
+"""The volumes that are gathered before they are stored."""
+ERRORS = {"error_pdf": "propagator error against the full scan", "error_signal": "q-space error against the full scan"}
+
+
+def copy_voxels(reader: DwiReader, io: BlockIO) -> None:
+    """One pass over the file, which keeps the mask's voxels divided by s0, in the order of the blocks."""
+    places = io.read("place")
+    s0, volumes = io.read("s0").ravel("F")[places], reader.volumes(places)
+    members = np.zeros((GROUP, len(places)), np.float32)
+    for group in itertools.count():
+        check_cancelled()
+        count = 0
+        with np.errstate(over="ignore"):
+            for count, volume in enumerate(itertools.islice(volumes, GROUP), 1):
+                np.clip(volume / s0, -LARGEST_SIGNAL, LARGEST_SIGNAL, out=members[count - 1])
+        if not count:
+            return
+        io.write("measured", members, group=group)
+
+
+@dataclass(frozen=True)
+class Reconstruct:
+    settings: DsiSettings
+    outputs: Outputs
+    placement: Placement
+    gains: Array
+    kept: Mask
+    """The volumes that the reconstruction may use."""
+    prior_noise: float
+
+    def _solver(self, io: BlockIO) -> tuple[Floats, Solver]:
+        samples, means = fold(self.placement, self.kept, self.gains)
+        learns = METHODS[str(self.settings.method)].learns
+        prior = Prior(io.read("mean"), io.read("covariance"), self.prior_noise) if learns == "prior" else None
+        atoms = io.read("dictionary") if learns == "dictionary" else None
+        return means, build(Problem(self.placement.lattice, samples, self.settings, prior, atoms))
+
+    def __call__(self, io: BlockIO) -> None:
+        means, solve = io.once("solver", lambda: self._solver(io))
+        inside, used = io.read("mask"), self.placement.used
+        volumes = io.read("measured").reshape(-1, np.count_nonzero(inside))[: len(used)].T
+        errors = np.zeros((len(ERRORS), len(volumes)), np.float32)
+        all_means = io.once("all means", lambda: fold(self.placement, used, self.gains)[1])
+
+        def signal(rows: slice) -> Floats:
+            result = solve(volumes[rows] @ means)
+            if self.settings.acceleration:
+                scan = (volumes[rows] / self.gains)[:, used]
+                errors[0, rows] = propagator_error_percent(result, volumes[rows] @ all_means, self.placement.lattice)
+                errors[1, rows] = signal_error_percent(result[:, self.placement.columns[used]], scan)
+            return result
+
+        self.outputs.write(io, inside, signal)
+        if self.settings.acceleration:
+            for name, values in zip(ERRORS, errors, strict=True):
+                volume = np.zeros(inside.shape, np.float32)
+                volume[inside] = values
+                io.write(name, volume)
+
+
+def summarise_errors(io: BlockIO) -> Notes:
+    inside = io.read("mask")
+    return {f"mean_{name}_percent": round(float(io.read(name)[inside].mean(dtype=float)), 2) for name in ERRORS}
