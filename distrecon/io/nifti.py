@@ -4,7 +4,7 @@ import math
 import os
 import struct
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +20,7 @@ from distrecon.numerics.arrays import Array, Shape
 from .grid import MM_PER_UNIT, Grid
 
 MAX_VOXELS = 2**29
+MAX_HEADER_BYTES = 16 * 2**20
 _GZIP_MAGIC = b"\x1f\x8b"
 _DEFLATE_MAX_RATIO = 1032
 _HEADERS = {348: (nib.Nifti1Header, b"n+1"), 540: (nib.Nifti2Header, b"n+2")}
@@ -108,6 +109,25 @@ def open_nifti(path: Path) -> NiftiImage:
     return NiftiImage(path, grid.check(str(path)), shape[3:], dtype, offset, slope or 1.0, intercept or 0.0, step)
 
 
+def read_extensions(image: NiftiImage) -> tuple[Any, list[tuple[int, bytes]]]:
+    """nibabel's view of the header, and the code and content of each extension."""
+    if image.offset > MAX_HEADER_BYTES:
+        raise InputError(f"{image.path}: its header is over the limit of {MAX_HEADER_BYTES // 2**20} MiB")
+    with _reading(image.path) as file:
+        start = file.read(image.offset)
+    header = _parse_header(image.path, start)
+    found, at = [], header.single_vox_offset
+    while at + 8 <= len(start) and start[header.sizeof_hdr]:
+        size, code = struct.unpack_from(header.endianness + "ii", start, at)
+        if size == 0:
+            break
+        if not 8 <= size <= len(start) - at:
+            raise InputError(f"{image.path}: a header extension is damaged: it claims {size:,} bytes")
+        found.append((code, start[at + 8 : at + size]))
+        at += size
+    return header, found
+
+
 def _parse_header(path: Path, start: bytes) -> Any:
     if not start:
         raise InputError(f"{path}: the file is empty")
@@ -147,11 +167,14 @@ def write_nifti(
     extra: Shape = (),
     step_s: float | None = None,
     description: str = "",
+    intent_name: str = "",
+    extensions: Sequence[tuple[int, bytes]] = (),
+    nifti2: bool = False,
     mark: str,
 ) -> None:
     """Stream volumes into a .nii.gz that appears whole or not at all. `read_mark` gives `mark` back."""
     shape = (*grid.shape, *extra)
-    header: Any = nib.Nifti1Header() if max(shape) < 2**15 else nib.Nifti2Header()
+    header: Any = nib.Nifti1Header() if max(shape) < 2**15 and not nifti2 else nib.Nifti2Header()
     from_mm = np.diag([*[1 / MM_PER_UNIT[grid.unit]] * 3, 1])
     header.set_data_dtype(dtype)
     header.set_data_shape(shape)
@@ -162,12 +185,15 @@ def write_nifti(
     header.set_sform(from_mm @ grid.affine, grid.code)
     header.set_xyzt_units(grid.unit, "sec" if step_s else None)
     header.set_slope_inter(1, 0)
-    header.set_data_offset(header.single_vox_offset)
+    padded = [(code, content + bytes(-(len(content) + 8) % 16)) for code, content in extensions]
+    extended = b"".join(struct.pack("=ii", len(content) + 8, code) + content for code, content in padded)
+    header.set_data_offset(header.single_vox_offset + len(extended))
+    header["intent_name"] = intent_name.encode("ascii")
     header["pixdim"][4] = step_s or 1
     header["descrip"] = description.encode("ascii", "replace")[:79]
 
     def pieces() -> Iterator[Any]:
-        yield header.binaryblock + bytes(4)
+        yield header.binaryblock + bytes([bool(extended), 0, 0, 0]) + extended
         for volume in volumes:
             yield np.asarray(volume, dtype).ravel(order="F").view(np.uint8)
 

@@ -7,6 +7,7 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, model_validator
 from distrecon.settings import Settings, Sources, setting
 
 Rule = Literal["naa", "lcurve", "discrepancy"]
+Protect = Literal["metabolites", "water", "none"]
 
 
 class LipidInputs(Settings):
@@ -30,11 +31,14 @@ class LipidSettings(Settings):
         "auto", "the penalty's weight, which does not depend on the data's scale", "X|auto"
     )
     beta_rule: Rule | None = setting(None, "how auto chooses the weight (default: naa)")
+    protect: Protect | None = setting(
+        None, "what the fit of the lipid is blind to (default: metabolites, which includes water)"
+    )
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if self.method == "dual-density" and (self.beta != "auto" or self.beta_rule):
-            raise ValueError("--method dual-density filters nothing, and has no --beta or --beta-rule")
+        if self.method == "dual-density" and (self.beta != "auto" or self.beta_rule or self.protect):
+            raise ValueError("--method dual-density filters nothing, and has no --beta, --beta-rule or --protect")
         if self.beta != "auto" and self.beta_rule:
             raise ValueError("--beta-rule chooses the weight that --beta gives; set one of them")
         return self

@@ -1,0 +1,68 @@
+"""The scalp and the brain, from a map of lipid alone."""
+
+import numpy as np
+import scipy.ndimage
+import scipy.spatial
+
+from distrecon.numerics.arrays import Array, Mask, Vector
+
+# Ringing stays below a third of its source, and a voxel at the brain's edge may reach half.
+RIDGE_SHARE = 0.6
+# Dual density extrapolates the lipid in the mask alone, so it needs the scalp's flanks too.
+FLANK_SHARE = 0.25
+_FAINTEST_SHARE = 0.15
+_REACH_MM = 20.0
+_REACH_VOXELS = 3
+_SPECK_SHARE = 0.1
+_CLOSED_SHARE = 0.8
+
+
+def _hull(mask: Mask) -> Mask:
+    """The voxels in the convex hull of a mask."""
+    points = np.argwhere(mask)
+    # A little thickness gives a slice or a line a hull in three dimensions.
+    nudged = (points[scipy.spatial.ConvexHull(points, qhull_options="QJ").vertices] if len(points) > 3 else points)[
+        :, None
+    ]
+    faces = scipy.spatial.ConvexHull((nudged + 0.01 * np.r_[np.eye(3), -np.eye(3)]).reshape(-1, 3)).equations
+    inside = np.argwhere(np.ones(mask.shape, bool)).T.astype(np.float32)
+    for face in np.unique(faces.round(5), axis=0).astype(np.float32):
+        inside = inside[:, face[:3] @ inside <= 1e-3 - face[3]]
+    hull = np.zeros(mask.shape, bool)
+    hull[*inside.astype(int)] = True
+    return hull
+
+
+def _specks(mask: Mask, diagonals: bool) -> tuple[Array, Mask]:
+    """The labels of a mask's pieces, and which of them are small beside the largest."""
+    labels, _ = scipy.ndimage.label(mask, np.ones((3, 3, 3)) if diagonals else None)
+    sizes = np.bincount(labels.ravel())
+    sizes[0] = 0
+    return labels, sizes < _SPECK_SHARE * sizes.max()
+
+
+def find_scalp(lipid: Array, voxel_size_mm: Vector, share: float = RIDGE_SHARE) -> Mask:
+    """The ridge of a map of lipid amplitudes. It is judged against its surroundings, since coils shade it."""
+    reach = [max(_REACH_VOXELS, round(_REACH_MM / size)) for size in voxel_size_mm]
+    nearby = scipy.ndimage.maximum_filter(lipid, [2 * min(r, n) + 1 for r, n in zip(reach, lipid.shape, strict=True)])
+    scalp = (lipid >= share * nearby) & (lipid > _FAINTEST_SHARE * np.quantile(lipid, 0.99, method="higher"))
+    if not scalp.any():
+        return scalp
+    # The ringing of a round head comes to a focus in its middle, and a tumour may hold lipid too.
+    near_rim = scipy.ndimage.binary_dilation(~_hull(scalp), iterations=max(reach))
+    labels, small = _specks(scalp, diagonals=True)
+    small[labels[near_rim]] = False
+    return scalp & ~small[labels]
+
+
+def find_brain(scalp: Mask, voxel_size_mm: Vector) -> Mask | None:
+    """What the scalp encloses, or None if it leaves too much of the way around open."""
+    thinnest = int(np.argmin(np.where(np.array(scalp.shape) > 1, np.multiply(scalp.shape, voxel_size_mm), 0)))
+    ring = scalp.any(axis=thinnest, keepdims=True)
+    disc = _hull(ring)
+    rim = disc & ~scipy.ndimage.binary_erosion(disc, border_value=1)
+    near = scipy.ndimage.distance_transform_edt(~ring) <= _REACH_VOXELS
+    labels, small = _specks(_hull(scalp) & ~scalp, diagonals=False)
+    brain = (labels > 0) & ~small[labels]
+    closed = np.count_nonzero(near & rim) >= _CLOSED_SHARE * np.count_nonzero(rim)
+    return brain if closed and np.count_nonzero(brain) > np.count_nonzero(scalp) / 2 else None

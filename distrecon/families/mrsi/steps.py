@@ -1,0 +1,174 @@
+"""What each block of a lipid job does: read from the store, call the maths, write to the store."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distrecon.engine.job import Notes
+from distrecon.engine.task import BlockIO
+from distrecon.io.mrs import MrsImage
+from distrecon.numerics.arrays import Array, Mask
+
+from .basis import MAX_RANK, Basis
+from .calibration import calibrate, remove
+from .dual import Match, combine
+from .l1 import MAX_ITERATIONS
+from .maps import readout
+from .params import LipidSettings
+from .spectrum import SINGLETS, Axis
+from .subspaces import Shim
+from .survey import read_again
+
+MAPS = ("lipid_before", "lipid_after", *SINGLETS)
+SAMPLES = {"scalp_sample": ("lipid_mask", 2048), "brain_sample": ("mask", 256)}
+"""Each with its mask, and the most FIDs that it takes from there."""
+_LOW_NAA = 0.9
+
+
+def _rows(values: Array) -> Array:
+    """From x, y, z, time to a row for each voxel, without a copy."""
+    return values.reshape(-1, values.shape[3], order="F")
+
+
+def _sample(mask: Mask, transients: int, most: int) -> tuple[Array, Array]:
+    """The transient and the voxel of each FID, the same on every call."""
+    voxels = np.flatnonzero(mask.ravel(order="F"))
+    total = len(voxels) * transients
+    drawn = np.sort(np.random.default_rng(0).choice(total, min(most, total), replace=False))
+    return drawn // len(voxels), voxels[drawn % len(voxels)]
+
+
+@dataclass(frozen=True)
+class CopyScans:
+    """Streams the scan into chunks, and draws the samples.
+
+    A file holds one time point after another, which is also how dual density works: so that is done on the way.
+    """
+
+    scans: tuple[MrsImage, ...]
+    checksums: tuple[str, ...]
+    length: int
+    match: Match | None
+    """Without its `sampled`, which is in the store."""
+
+    def __call__(self, io: BlockIO) -> None:
+        scan, scalp = self.scans[0], io.read("lipid_mask")
+        drawn = {name: _sample(io.read(mask), scan.transients, most) for name, (mask, most) in SAMPLES.items()}
+        samples = {name: np.empty((len(at), scan.points), np.complex64) for name, (at, _) in drawn.items()}
+        match = self.match and self.match._replace(sampled=io.read("sampled"))
+        streams = (read_again(s, self.length, c) for s, c in zip(self.scans, self.checksums, strict=True))
+        for (transient, start, values), *high in zip(*streams, strict=True):
+            at = {"transient": transient, "stretch": start // self.length}
+            if match:
+                values, plain = combine(values, high[0].values, scalp, match)
+                io.write("plain", self._padded(plain), **at)
+            io.write("given", self._padded(values), **at)
+            for name, (transients, voxels) in drawn.items():
+                here = transients == transient
+                samples[name][here, start : start + self.length] = _rows(values)[voxels[here]]
+        for name, sample in samples.items():
+            io.write(name, sample)
+
+    def _padded(self, values: Array) -> Array:
+        missing = self.length - values.shape[3]
+        return np.pad(values, [(0, 0)] * 3 + [(0, missing)]) if missing else values
+
+
+@dataclass(frozen=True)
+class Steps:
+    settings: LipidSettings
+    axis: Axis
+    higher: dict[str, int]
+    dual: bool
+
+    @property
+    def filters(self) -> bool:
+        return self.settings.method != "dual-density"
+
+    def calibrate(self, io: BlockIO) -> Notes:
+        settings = self.settings
+        found = calibrate(
+            self.axis,
+            io.read("scalp_sample"),
+            io.read("brain_sample"),
+            settings.method,
+            None if settings.beta == "auto" else settings.beta,
+            settings.beta_rule or "naa",
+            str(settings.protect),
+        )
+        basis = found.basis
+        spare = (0, MAX_RANK - len(basis.strengths))
+        for name, columns in (("probes", basis.probes), ("shapes", basis.shapes.T), ("mixes", basis.mixes)):
+            io.write(name, np.pad(columns, ((0, 0), spare)))
+        warnings = []
+        if not found.naa_measured:
+            warnings.append("NAA is not clear of the noise in single FIDs, so a typical shift and width were assumed")
+        if found.naa_kept < _LOW_NAA:
+            warnings.append(f"the filter keeps only about {100 * found.naa_kept:.0f} % of NAA. Set a smaller --beta")
+        return {
+            "settings": {"beta": found.beta},
+            "singular_values": basis.strengths.tolist(),
+            "largest_singular_value": basis.largest,
+            "shim": found.shim._asdict(),
+            "naa_kept": found.naa_kept,
+            "sweep": found.sweep,
+            "warnings": warnings,
+        }
+
+    def _basis(self, io: BlockIO) -> Basis:
+        notes = io.notes["calibrate"]
+        strengths = np.array(notes["singular_values"], np.float32)
+        probes, shapes, mixes = (io.read_shared(name)[:, : len(strengths)] for name in ("probes", "shapes", "mixes"))
+        return Basis(probes, shapes.T, strengths, mixes, notes["largest_singular_value"])
+
+    def suppress(self, io: BlockIO) -> Notes:
+        at = {dim: io.block.core[dim].start for dim in self.higher}
+        transient = io.block.core["transient"].start
+        brain = io.read("mask")
+        inside = np.flatnonzero(brain.ravel(order="F"))
+
+        def fids_of(name: str) -> Array:
+            return io.read(name, transient=transient).reshape(brain.size, -1, order="F")[:, : self.axis.points]
+
+        read, fids = readout(self.axis), fids_of("given")
+        spectra = read.spectra(fids)
+        maps = {"lipid_before": read.lipid(read.spectra(fids_of("plain")) if self.dual else spectra)}
+        shim, unfinished = Shim(), 0
+        if self.filters and len(inside):
+            notes, basis = io.notes["calibrate"], self._basis(io)
+            shim, chosen = Shim(**notes["shim"]), fids.T.take(inside, axis=1).T
+            removed, unfinished = remove(
+                self.settings.method, basis, basis.coefficients(chosen), notes["settings"]["beta"]
+            )
+            fids[inside] = basis.subtract(chosen, removed)
+            spectra[inside] -= removed @ read.spectra(basis.shapes)
+        io.write("fid", fids.reshape(*brain.shape, -1, order="F"), **at)
+
+        maps["lipid_after"] = read.lipid(spectra)
+        for name, values in read.peaks(spectra[inside], shim).items():
+            maps[name] = np.zeros(brain.size, np.float32)
+            maps[name][inside] = values
+        stacked = np.array([maps[name] for name in MAPS]).T
+        io.write("maps", stacked.reshape(*brain.shape, -1, order="F"), transient=transient)
+        late = f"l1 did not converge in {MAX_ITERATIONS} iterations in some voxels"
+        return {"warnings": [late]} if unfinished else {}
+
+    def summarise(self, io: BlockIO) -> Notes:
+        transients = math.prod(self.higher.values())
+        energy: Any = sum(np.square(io.read("maps", transient=index), dtype=float) for index in range(transients))
+        maps = dict(zip(MAPS, np.moveaxis(np.sqrt(energy / transients), 3, 0), strict=True))
+        for name, values in maps.items():
+            io.write(name, values)
+        brain = io.read("mask")
+        before, after = (maps[name] + 1e-200 for name in MAPS[:2])
+        io.write("lipid_reduction", brain * 20 * np.log10(before / after))
+        reduction_db = float(20 * np.log10(before[brain].sum() / after[brain].sum()))
+        kept = io.notes["calibrate"]["naa_kept"] if self.filters else 1.0
+        naa = f"about {100 * kept:.0f} % of NAA kept" if self.filters else "NAA unfiltered"
+        return {
+            "reduction_db": reduction_db,
+            "naa_kept": kept,
+            "summary": f"{reduction_db:.1f} dB less lipid in the mask, with {naa}",
+        }

@@ -1,0 +1,65 @@
+"""The subspaces of residual water, of the metabolites' singlets, and of the main lipid peaks.
+
+The tails of a line reach across the whole spectrum, so leaving out its bins is not enough.
+Projecting out every FID that it can have removes the tails too. All are orthonormal FIDs in rows.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from distrecon.numerics.arrays import Array
+
+from .spectrum import SINGLETS, WATER_PPM, Axis
+
+_WATER_WITHIN_PPM = 0.45
+_WATER_WIDTHS_PPM = (0.01, 0.04, 0.15)
+# Water may be thousands of times the metabolites, and must go entirely. The singlets need only
+# lose most of their weight: a finer cut would take in broad lines, and so hide the lipid.
+_WATER_CUT = 1e-4
+_SINGLET_CUT = 0.1
+
+
+class Shim(NamedTuple):
+    """Where the singlets lie against their nominal shifts, over the brain, and how wide they are."""
+
+    offset_ppm: float = 0.0
+    spread_ppm: float = 0.1
+    width_ppm: float = 0.04
+
+
+def without(subspace: Array, fids: Array) -> Array:
+    """FIDs in rows, less their part in a subspace."""
+    return fids - (fids @ subspace.conj().T) @ subspace
+
+
+def span(lines: Array, cut: float) -> Array:
+    """The principal components of rows, strongest first, down to `cut` times the largest singular value."""
+    energies, mixes = np.linalg.eigh(lines @ lines.conj().T)
+    kept = np.flatnonzero(energies > cut**2 * energies[-1])[::-1]
+    return ((mixes[:, kept] / np.sqrt(energies[kept])).conj().T @ lines).astype(np.complex64)
+
+
+@lru_cache(4)
+def water_subspace(axis: Axis) -> Array:
+    """Empty if the spectrum does not reach the water."""
+    if not axis.covers(WATER_PPM):
+        return np.zeros((0, axis.points), np.complex64)
+    step = max(axis.width_ppm / axis.points, _WATER_WIDTHS_PPM[0]) / 1.5
+    shifts = np.linspace(-_WATER_WITHIN_PPM, _WATER_WITHIN_PPM, int(2 * _WATER_WITHIN_PPM / step) + 2)
+    return span(axis.unit_lines(WATER_PPM + shifts, _WATER_WIDTHS_PPM), _WATER_CUT)
+
+
+def singlet_subspace(axis: Axis, shim: Shim) -> Array:
+    """Narrow lines of NAA, creatine and choline. It is orthogonal to the water's."""
+    shifts = shim.offset_ppm + np.linspace(-shim.spread_ppm, shim.spread_ppm, 21)
+    centres = [ppm for ppm in SINGLETS.values() if axis.covers(ppm)]
+    lines = axis.unit_lines(np.add.outer(centres, shifts), shim.width_ppm * np.array([0.75, 1.5]))
+    return span(without(water_subspace(axis), lines), _SINGLET_CUT)
+
+
+def protected_subspace(axis: Axis, protect: str, shim: Shim) -> Array:
+    if protect == "metabolites":
+        return np.concatenate([water_subspace(axis), singlet_subspace(axis, shim)])
+    return water_subspace(axis)[: None if protect == "water" else 0]

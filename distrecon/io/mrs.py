@@ -1,0 +1,260 @@
+"""NIfTI-MRS: complex FIDs along the fourth axis, and a JSON header in extension 44.
+
+Values are kept as the file has them. The nifti-mrs package conjugates them on indexing.
+"""
+
+import base64
+import itertools
+import json
+import math
+import os
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import asdict, dataclass, field, replace
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from distrecon._version import __version__
+from distrecon.errors import InputError
+from distrecon.numerics.arrays import Array, Shape
+
+from .grid import SPACE, Grid
+from .images import ArrayImage, Image, open_image
+from .nifti import NiftiImage, open_nifti, read_extensions, write_nifti
+
+_CODE = 44
+_INTENT = "mrs_v0_9"
+_DEFAULT_TAGS = ("DIM_COIL", "DIM_DYN", "DIM_INDIRECT_0")
+_MAX_NESTING = 32
+
+
+@dataclass(frozen=True)
+class MrsHeader:
+    """What NIfTI-MRS adds to NIfTI. An array carries these fields in its attribute `nifti_mrs`."""
+
+    extension: dict[str, Any]
+    dwell_s: float
+    intent_name: str = _INTENT
+    other_extensions: list[list[Any]] = field(default_factory=list)
+    """Each a code, and the content in Base64."""
+
+    @property
+    def frequency_mhz(self) -> float:
+        return self.extension["SpectrometerFrequency"][0]
+
+    @property
+    def nucleus(self) -> str:
+        return self.extension["ResonantNucleus"][0]
+
+    def centre_ppm(self, default: float) -> float:
+        """The chemical shift at zero frequency. `default` is the nucleus's customary one."""
+        shift = self.extension.get("SpecFreqChemShift")
+        return (default if shift is None else shift) + (self.extension.get("RxOffset") or 0)
+
+    def with_step(self, method: str, details: str) -> "MrsHeader":
+        step = {
+            "Time": datetime.now(UTC).isoformat(timespec="milliseconds"),
+            "Program": "distrecon",
+            "Version": __version__,
+            "Method": method,
+            "Details": details,
+        }
+        steps = [*(self.extension.get("ProcessingApplied") or []), step]
+        return replace(self, extension={**self.extension, "ProcessingApplied": steps})
+
+    def to_attrs(self) -> dict[str, Any]:
+        return {"nifti_mrs": asdict(self)}
+
+
+class Stretch(NamedTuple):
+    """Consecutive time points of every voxel, in one transient: one coil's signal of one repetition."""
+
+    transient: int
+    start: int
+    values: Array
+    """Indexed x, y, z, time, with x fastest, as they are stored."""
+
+
+@dataclass(frozen=True, eq=False)
+class MrsImage:
+    image: Image
+    header: MrsHeader
+    points: int
+    higher: Mapping[str, int]
+    """The lengths of dimensions 5 to 7, by the names that they have in a store."""
+
+    @property
+    def name(self) -> str:
+        return self.image.name
+
+    @property
+    def grid(self) -> Grid:
+        return self.image.grid
+
+    @property
+    def transients(self) -> int:
+        return math.prod(self.higher.values())
+
+    def index(self, transient: int) -> dict[str, int]:
+        """Transients are counted in the file's order."""
+        index = np.unravel_index(transient, (*self.higher.values(), 1), order="F")
+        return {dim: int(i) for dim, i in zip(self.higher, index, strict=False)}
+
+    def stretches(self, length: int) -> Iterator[Stretch]:
+        volumes = self.image.volumes()
+        for transient, start in itertools.product(range(self.transients), range(0, self.points, length)):
+            count = min(length, self.points - start)
+            if isinstance(self.image, ArrayImage):
+                index = (slice(None),) * 3 + (slice(start, start + count), *self.index(transient).values())
+                values = np.asfortranarray(self.image.data[index].values)
+            else:
+                values = np.empty((*self.grid.shape, count), self.image.dtype, order="F")
+                for point in range(count):
+                    values[..., point] = next(volumes)
+            yield Stretch(transient, start, values)
+
+
+def is_mrs(path: Path) -> bool:
+    return any(code == _CODE for code, _ in read_extensions(open_nifti(path))[1])
+
+
+def open_mrs(source: Any, name: str) -> MrsImage:
+    """Read and check the headers of a file, of a DataArray, or of the `fid` in a Dataset."""
+    stored = False
+    if not isinstance(source, str | os.PathLike) and "fid" in getattr(source, "data_vars", ()):
+        stored, name, source = (
+            "distrecon_store" in source.encoding,
+            source.encoding.get("distrecon_store", name),
+            source["fid"],
+        )
+    image = open_image(source, name)
+    if isinstance(image, NiftiImage):
+        _check_values(image.name, image.dtype, image.extra)
+        header, lengths = _file_header(image), image.extra
+    else:
+        if "time" not in image.data.dims or image.data.ndim > 7:
+            raise InputError(f"{name}: expected the dimensions x, y, z and time, and at most three more")
+        image = replace(image, data=image.data.transpose(*SPACE, "time", ...), portable=stored)
+        lengths = image.data.shape[3:]
+        _check_values(name, image.data.dtype, lengths)
+        try:
+            header = MrsHeader(**image.data.attrs["nifti_mrs"])
+        except (KeyError, TypeError):
+            raise InputError(
+                f"{name}: the array needs a 'nifti_mrs' attribute: a dict of 'dwell_s' and the header 'extension'"
+            ) from None
+    header = _checked(image.name, header, len(lengths) - 1)
+    higher: dict[str, int] = {}
+    for dim, length in enumerate(lengths[1:], 5):
+        label = header.extension[f"dim_{dim}"].removeprefix("DIM_").lower()
+        known = re.fullmatch(r"coil|dyn|edit|meas|isis|metcycle|phase_cycle|(indirect|user)_\d", label)
+        higher[label if known and label not in higher else f"dim_{dim}"] = length
+    return MrsImage(image, header, lengths[0], higher)
+
+
+def _check_values(name: str, dtype: np.dtype[Any], extra: Shape) -> None:
+    if dtype.kind != "c":
+        raise InputError(f"{name}: holds real values ({dtype.name}), and NIfTI-MRS holds complex FIDs")
+    if not extra:
+        raise InputError(f"{name}: has no fourth axis, which in NIfTI-MRS is the time of the FID")
+
+
+def _file_header(image: NiftiImage) -> MrsHeader:
+    header, extensions = read_extensions(image)
+    content = next((content for code, content in extensions if code == _CODE), None)
+    if content is None:
+        raise InputError(
+            f"{image.name}: the NIfTI-MRS header extension (code {_CODE}) is missing, and with it the spectrometer "
+            "frequency. Convert the scan with spec2nii; programs that do not know the format may drop the extension"
+        )
+    content = content.rstrip(b"\0")
+    try:
+        try:
+            text = content.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            text = content.decode("latin-1")
+        extension = json.loads(text, strict=False)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{image.name}: the NIfTI-MRS header extension is not valid JSON: {error}") from None
+    intent = re.match(rb"mrs_v\d+_\d+", header["intent_name"].item())
+    others = [[code, base64.b64encode(content).decode()] for code, content in extensions if code != _CODE]
+    # A header that names no unit of time is in seconds.
+    dwell_s = image.step_s or float(header["pixdim"][4])
+    return MrsHeader(extension, dwell_s, intent[0].decode() if intent else _INTENT, others)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float | np.floating) and not isinstance(value, bool) and abs(value) < 1e30
+
+
+def _too_deep(value: Any, levels: int) -> bool:
+    items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return levels < 0 or any(_too_deep(item, levels - 1) for item in items)
+
+
+def _checked(name: str, header: MrsHeader, higher: int) -> MrsHeader:
+    """With the required keys in the standard's form, and a tag for each higher dimension."""
+    if not isinstance(header.extension, dict) or _too_deep(header.extension, _MAX_NESTING):
+        raise InputError(f"{name}: the header extension must be a JSON object of at most {_MAX_NESTING} levels")
+    extension = dict(header.extension)
+
+    def refuse(key: str, wanted: str) -> InputError:
+        found = f"is {extension[key]!r:.60}" if key in extension else "is missing"
+        return InputError(f"{name}: {key} in the header extension must be {wanted}, and {found}")
+
+    def listed(key: str) -> list[Any]:
+        value = extension.get(key)
+        return list(value) if isinstance(value, list | tuple) and value else [value]
+
+    if not all(_is_number(value) and 0 < value < 1e4 for value in listed("SpectrometerFrequency")):
+        raise refuse("SpectrometerFrequency", "a frequency in MHz")
+    if not all(isinstance(value, str) for value in listed("ResonantNucleus")):
+        raise refuse("ResonantNucleus", 'a name such as "1H"')
+    for key in ("SpecFreqChemShift", "RxOffset"):
+        if extension.get(key) is not None and not _is_number(extension[key]):
+            raise refuse(key, "a number in ppm")
+    if not isinstance(extension.get("ProcessingApplied") or [], list):
+        raise refuse("ProcessingApplied", "a list")
+    for dim, default in enumerate(_DEFAULT_TAGS[:higher], 5):
+        if not isinstance(extension.setdefault(f"dim_{dim}", default), str):
+            raise refuse(f"dim_{dim}", f'a tag such as "{default}"')
+    if not _is_number(header.dwell_s) or not 0 < header.dwell_s < 0.1:
+        raise InputError(f"{name}: a dwell time of {header.dwell_s} s is not plausible. Check pixdim[4] and its unit")
+    extension["SpectrometerFrequency"] = [float(value) for value in listed("SpectrometerFrequency")]
+    extension["ResonantNucleus"] = listed("ResonantNucleus")
+    return replace(header, extension=extension, dwell_s=float(header.dwell_s))
+
+
+def write_mrs(path: Path, pieces: Iterable[Array], grid: Grid, extra: Shape, header: MrsHeader, mark: str) -> None:
+    """`extra` is the shape beyond x, y and z. The pieces follow each other along it, first axis fastest."""
+    others = [(code, base64.b64decode(content)) for code, content in header.other_extensions]
+    write_nifti(
+        path,
+        pieces,
+        grid,
+        np.complex64,
+        extra=extra,
+        step_s=header.dwell_s,
+        intent_name=header.intent_name,
+        extensions=[(_CODE, json.dumps(header.extension).encode()), *others],
+        nifti2=True,
+        mark=mark,
+    )
+
+
+def export_mrs(path: Path, array: Any, grid: Grid, manifest: Mapping[str, Any]) -> None:
+    """Stream a store's array. The settings as resolved join the details of the last processing step."""
+    header = MrsHeader(**array.attrs["nifti_mrs"])
+    *steps, last = header.extension["ProcessingApplied"]
+    last = {**last, "Details": f"{last['Details']}; {json.dumps(manifest['settings'])}"}
+    header = replace(header, extension={**header.extension, "ProcessingApplied": [*steps, last]})
+    step = array.chunks[3]
+    pieces = (
+        array[:, :, :, start : start + step, *index[::-1]]
+        for index in np.ndindex(array.shape[:3:-1])
+        for start in range(0, array.shape[3], step)
+    )
+    write_mrs(path, pieces, grid, array.shape[3:], header, manifest["fingerprint"])
