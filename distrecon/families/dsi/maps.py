@@ -7,6 +7,7 @@ import itertools
 import math
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from distrecon.numerics.arrays import Array, Floats, as_floats
 
@@ -47,17 +48,19 @@ class Maps:
         rays, weights = radii[:, None, None] * (directions() @ lattice.axes), radii**2 * step
         if settings.odf_clip:
             nodes, sums = _through_grid(rays, weights, 3 * lattice.half_width + 2)
-            self._to_odf = [as_floats(window * lattice.cosines(nodes)), as_floats(sums)]
+            cosines, self._along_rays = lattice.cosines(nodes), csr_array(as_floats(sums.T))
         else:
-            self._to_odf = [as_floats(window * sum(w * lattice.cosines(r) for w, r in zip(weights, rays, strict=True)))]
+            cosines = np.asarray(sum(w * lattice.cosines(r) for w, r in zip(weights, rays, strict=True)))
+        self._transform = as_floats((window * cosines).T)
         if "pdf" in settings.save:
             places = cube(lattice.half_width) / (2 * lattice.half_width + 1)
             self._to_pdf = as_floats(self._to_density[:, None] * lattice.cosines(places))
 
     def odf(self, signal: Floats) -> Floats:
         """∫ P(r u) r² dr for each of `sphere.directions`: a probability per steradian."""
-        values = signal @ self._to_odf[0]
-        return np.maximum(values, 0, out=values) @ self._to_odf[1] if self._settings.odf_clip else values
+        # Voxels lie side by side in memory, so that the sparse sum and the peak search run on vectors of them.
+        values = self._transform @ signal.T
+        return (self._along_rays @ np.maximum(values, 0, out=values) if self._settings.odf_clip else values).T
 
     def __call__(self, signal: Floats) -> dict[str, Array]:
         """By name, with a row for each voxel. `signal` is divided by s0, and has a column for each lattice point."""

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from distrecon.numerics.arrays import Array, Floats
+from distrecon.numerics.arrays import Array, Floats, as_floats
 from distrecon.numerics.jit import kernel
 
 from .sphere import directions, neighbours
@@ -17,9 +17,11 @@ def find_peaks(odf: Floats, count: int, threshold: float, separation_deg: float)
     any higher one. A parabola through its neighbours places it between the sampled directions.
     """
     peaks = np.zeros((len(odf), count, 3), np.float32)
-    floor = np.maximum(odf.min(axis=1), 0)
-    levels = floor + np.float32(threshold) * (odf.max(axis=1) - floor)
-    _find(odf, levels, neighbours(), *_parabolas(), np.cos(np.radians(separation_deg)), peaks)
+    values = as_floats(odf.T)
+    floor = np.maximum(values.min(axis=0), 0)
+    levels = floor + np.float32(threshold) * (values.max(axis=0) - floor)
+    summits, counts = _summits(values, levels, neighbours())
+    _refine(values.T, summits, counts, neighbours(), *_parabolas(), np.cos(np.radians(separation_deg)), peaks)
     return peaks
 
 
@@ -36,25 +38,38 @@ def _parabolas() -> tuple[Array, Array]:
 
 
 @kernel
-def _find(odf: Floats, levels: Floats, near: Array, frames: Array, fits: Array, apart: float, peaks: Floats) -> None:
-    summits, terms, vector = np.empty(odf.shape[1], np.int64), np.empty(5), np.empty(3)
-    for voxel in range(len(odf)):
-        values, n_summits = odf[voxel], 0
-        for index in range(len(values)):
-            if values[index] > levels[voxel]:
-                for other in range(near.shape[1]):
-                    if values[near[index, other]] > values[index]:
-                        break
-                else:
-                    place = n_summits
-                    while place > 0 and values[summits[place - 1]] < values[index]:
-                        summits[place] = summits[place - 1]
-                        place -= 1
-                    summits[place] = index
-                    n_summits += 1
+def _summits(values: Floats, levels: Floats, near: Array) -> tuple[Array, Array]:
+    """Each voxel's local maxima above its level, the highest first, and their number. `values` is by direction."""
+    n_voxels = values.shape[1]
+    summits, counts = np.empty((n_voxels, len(values)), np.int16), np.zeros(n_voxels, np.int64)
+    around = np.empty(n_voxels, np.float32)
+    for index in range(len(values)):
+        own = values[index]
+        for voxel in range(n_voxels):
+            around[voxel] = own[voxel] if own[voxel] > levels[voxel] else np.float32(np.inf)
+        for other in near[index]:
+            beside = values[other]
+            for voxel in range(n_voxels):
+                around[voxel] = beside[voxel] if beside[voxel] > around[voxel] else around[voxel]
+        for voxel in range(n_voxels):
+            if own[voxel] == around[voxel]:
+                place = counts[voxel]
+                while place > 0 and values[summits[voxel, place - 1], voxel] < own[voxel]:
+                    summits[voxel, place] = summits[voxel, place - 1]
+                    place -= 1
+                summits[voxel, place] = index
+                counts[voxel] += 1
+    return summits, counts
 
-        found = 0
-        for index in summits[:n_summits]:
+
+@kernel
+def _refine(
+    odf: Floats, summits: Array, counts: Array, near: Array, frames: Array, fits: Array, apart: float, peaks: Floats
+) -> None:
+    terms, vector = np.empty(5), np.empty(3)
+    for voxel in range(len(odf)):
+        values, found = odf[voxel], 0
+        for index in summits[voxel, : counts[voxel]]:
             for term in range(5):
                 terms[term] = 0
                 for other in range(near.shape[1]):

@@ -4,6 +4,7 @@ import itertools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from distrecon.engine.job import Notes
 from distrecon.engine.task import BlockIO
@@ -50,12 +51,12 @@ class Reconstruct:
     """The volumes that the reconstruction may use."""
     prior_noise: float
 
-    def _solver(self, io: BlockIO) -> tuple[Floats, Solver]:
+    def _solver(self, io: BlockIO) -> tuple[csc_array, Solver]:
         samples, means = fold(self.placement, self.kept, self.gains)
         learns = METHODS[str(self.settings.method)].learns
         prior = Prior(io.read("mean"), io.read("covariance"), self.prior_noise) if learns == "prior" else None
         atoms = io.read("dictionary") if learns == "dictionary" else None
-        return means, build(Problem(self.placement.lattice, samples, self.settings, prior, atoms))
+        return csc_array(means), build(Problem(self.placement.lattice, samples, self.settings, prior, atoms))
 
     def __call__(self, io: BlockIO) -> None:
         means, solve = io.once("solver", lambda: self._solver(io))
