@@ -87,7 +87,7 @@ def execute(plan: Callable[[Inputs], Job], inputs: Inputs, options: RunOptions) 
             return Plan(
                 [dict(entry) for entry in job.inputs],
                 dict(job.inferred),
-                list(job.warnings),
+                [*job.warnings, *_too_large_here(job)],
                 [{"name": s.name, "blocks": len(s.blocks), "memory_bytes": s.memory_bytes} for s in job.stages],
                 {name: {dim: job.sizes[dim] for dim in spec.dims} for name, spec in results.items()},
                 step,
@@ -101,6 +101,15 @@ def execute(plan: Callable[[Inputs], Job], inputs: Inputs, options: RunOptions) 
             paths = export_nifti(store, options.nifti, options.overwrite)
             progress.say(f"wrote {', '.join(path.name for path in paths) or 'no maps'} in {options.nifti}")
     return store
+
+
+def _too_large_here(job: Job) -> list[str]:
+    """A dry run asks no cluster, whose workers may be larger, so this is only a warning."""
+    try:
+        Capacity.of_machine().check(max((stage.memory_bytes for stage in job.stages), default=0))
+    except InputError as error:
+        return [f"on this machine, {error}"]
+    return []
 
 
 def _report(store: Store, job: Job, progress: Progress) -> None:

@@ -59,6 +59,13 @@ class MapSettings(Settings):
     def _in_order(cls, names: tuple[str, ...]) -> tuple[str, ...]:
         return tuple(sorted(set(names)))
 
+    @field_validator("diffusion_time")
+    @classmethod
+    def _in_milliseconds(cls, time: float | None) -> float | None:
+        if time is not None and not 0.5 <= time <= 5000:
+            raise ValueError(f"{time:g} ms is no diffusion time; give it in ms, or with its unit as in 0.025s")
+        return time
+
     @field_validator("odf_range")
     @classmethod
     def _rising(cls, ends: tuple[float, float] | None) -> tuple[float, float] | None:
@@ -77,12 +84,12 @@ class DsiInputs(Settings):
     model: Location | None = setting(None, "a prior made by dsi-train (default: one from simulated tissue)", "STORE")
 
 
-class _LatticeSettings(Settings):
+class LatticeSettings(Settings):
     bmax: BValue | None = setting(None, "where the lattice ends, in s/mm² (default: at the outermost sample)", "B")
     drift: Literal["fit", "none"] = setting("fit", "correct signal drift, if b=0 images are spread through the scan")
 
 
-class DsiSettings(MapSettings, _LatticeSettings):
+class DsiSettings(MapSettings, LatticeSettings):
     method: Method | None = setting(
         None, "how missing points are filled (default: the model's own, else wiener; a full scan is used as it is)"
     )
@@ -115,7 +122,7 @@ class TrainInputs(Settings):
     mask: Sources = setting((), "a mask for each scan (default: found from the scans)", "FILE", many=True)
 
 
-class TrainSettings(_LatticeSettings):
+class TrainSettings(LatticeSettings):
     method: Literal["wiener", "pca", "dictionary"] = setting(
         "wiener", "the method that the model uses by default. Every model serves wiener and pca"
     )

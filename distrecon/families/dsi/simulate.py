@@ -15,9 +15,10 @@ from distrecon.io.nifti import write_nifti
 from distrecon.numerics.arrays import Array, Shape
 
 from .errors import angular_errors_deg, signal_error_percent
+from .lattice import Lattice
 from .maps import Maps
 from .params import DsiPhantom, MapSettings, SchemeSettings
-from .phantom import draw_brain, with_noise
+from .phantom import Brain, draw_brain, with_noise
 from .scheme import scheme
 
 _VOXEL_MM = 2.3
@@ -48,8 +49,12 @@ def simulate(folder: Path, settings: DsiPhantom) -> None:
     b_values, vectors = lattice.table(points)
     for suffix, text in table_texts(b_values, vectors @ fsl_axes(grid)).items():
         (folder / f"sub-phantom_dwi{suffix}").write_text(text)
+    write_truth(folder, brain, lattice, grid)
 
-    maps = Maps(lattice, MapSettings())
+
+def write_truth(folder: Path, brain: Brain, lattice: Lattice, grid: Grid) -> None:
+    """The noise-free maps that `score` reads."""
+    maps, truth = Maps(lattice, MapSettings()), brain.attenuation(*lattice.table(lattice.points))
     parts = [maps(part) for part in np.array_split(truth, 1 + len(truth) // 4096)]
     known = {name: np.concatenate([part[name] for part in parts]) for name in ("gfa", "fa", "rtop", "odf_sh")}
     known |= {"fibres": brain.fibres.reshape(len(truth), -1), "mask": np.ones(len(truth), np.uint8)}

@@ -1,0 +1,87 @@
+from importlib.resources import files
+
+import nibabel as nib
+import numpy as np
+import pytest
+from dipy.core.gradients import gradient_table
+from dipy.core.sphere import Sphere
+from dipy.reconst.dsi import DiffusionSpectrumModel
+from dipy.reconst.dti import TensorModel
+
+import distrecon
+from distrecon.io.gradients import fsl_axes
+from distrecon.io.grid import Grid
+
+from .scans import angle_deg
+
+
+@pytest.fixture
+def real(real_data):
+    stem = f"{real_data}/dsi/DSI11_invivo_b7k_"
+    return lambda region: (f"{stem}{region}.nii.gz", f"{stem}bvals.txt", f"{stem}bvecs.txt")
+
+
+def run(scan, bval, bvec, **settings):
+    return distrecon.dsi(scan, bval=bval, bvec=bvec, quiet=True, **settings)
+
+
+def for_dipy(scan, bval, bvec):
+    """The voxels, the table, and the matrix from the table's axes to the scanner's."""
+    image, vectors = nib.load(scan), np.loadtxt(bvec)
+    gradients = gradient_table(np.loadtxt(bval), bvecs=vectors if vectors.shape[1] == 3 else vectors.T)
+    return image.get_fdata(), gradients, fsl_axes(Grid(image.shape[:3], image.affine))
+
+
+@pytest.mark.parametrize("region", ["roi", "cc"])
+def test_the_odf_agrees_with_dipy_in_every_voxel(real, region):
+    data, gradients, axes = for_dipy(*real(region))
+    # dipy sums from 2.1 to 6 on a grid of 17.
+    ours = run(*real(region), odf_range=(2 / 17, 6 / 17), odf_clip=True, save="odf")
+    theirs = DiffusionSpectrumModel(gradients).fit(data).odf(Sphere(xyz=ours["odf_vector"].values @ axes))
+    for result in (ours, run(*real(region), save="odf")):
+        pairs = zip(result["odf"].values.reshape(-1, 362), theirs.reshape(-1, 362), strict=True)
+        assert min(np.corrcoef(*pair)[0, 1] for pair in pairs) > 0.99
+
+
+def test_the_crossing_voxel_crosses_and_the_single_fibre_does_not(real):
+    for acceleration in (None, 3):
+        crossing, single = (run(*real(name), acceleration=acceleration)["peaks"][0, 0, 0] for name in ("xfib", "sfib"))
+        assert angle_deg(*crossing.values[:2]) > 60
+        assert np.linalg.norm(crossing[1]) > 0.7 * np.linalg.norm(crossing[0])
+        assert single[0].any()
+        assert not single[1:].any()
+
+
+def test_the_corpus_callosum_runs_from_side_to_side(real):
+    result = run(*real("cc"))
+    assert angle_deg(result["peaks"].values[..., 0, :], [1, 0, 0]).max() < 30
+    assert result["fa"].min() > 0.7
+
+
+@pytest.mark.parametrize(("acceleration", "most_percent"), [(3, 15.5), (5, 18.5), (9, 21)])
+def test_the_q_space_error_with_the_default_prior(real, acceleration, most_percent):
+    errors = []
+    for seed in (10, 11):
+        for region in ("roi", "cc"):
+            data, gradients, axes = for_dipy(*real(region))
+            result = run(*real(region), acceleration=acceleration, seed=seed, save="signal")
+            ours = np.sqrt(result["b_value"].values)[:, None] * result["b_vector"].values
+            theirs = np.sqrt(gradients.bvals)[:, None] * gradients.bvecs @ axes.T
+            signal = result["signal"].values[..., np.linalg.norm(theirs[:, None] - ours, axis=-1).argmin(axis=1)]
+            error = np.linalg.norm(signal * result["s0"].values[..., None] - data, axis=-1) / np.linalg.norm(
+                data, axis=-1
+            )
+            assert np.allclose(result["error_signal"], 100 * error, rtol=1e-3)
+            errors += error.ravel().tolist()
+    assert 11 < 100 * np.mean(errors) <= most_percent
+
+
+def test_dipys_half_sphere_scan():
+    paths = [str(files("dipy") / f"data/files/small_101D.{suffix}") for suffix in ("nii.gz", "bval", "bvec")]
+    result, (data, gradients, axes) = distrecon.dsi(paths[0], quiet=True), for_dipy(*paths)
+    near = gradients.bvals < 1700
+    tensors = TensorModel(gradient_table(gradients.bvals[near], bvecs=gradients.bvecs[near])).fit(data[..., near])
+    assert result["mask"].all()
+    # dipy fits s0 too, and weighs the points otherwise.
+    assert np.abs(result["fa"].values - tensors.fa).mean() < 0.04
+    assert np.median(angle_deg(result["peaks"].values[..., 0, :], tensors.evecs[..., 0] @ axes.T)[tensors.fa > 0.5]) < 8
