@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from isal import isal_zlib
 
 from distrecon._version import __version__
 from distrecon.errors import InputError
@@ -26,8 +27,9 @@ from .images import ArrayImage, Image, open_image
 from .nifti import NiftiImage, open_nifti, read_extensions, write_nifti
 
 _CODE = 44
-_INTENT = "mrs_v0_9"
+_INTENT = "mrs_v0_11"
 _DEFAULT_TAGS = ("DIM_COIL", "DIM_DYN", "DIM_INDIRECT_0")
+_HIGHER = re.compile(r"coil|dyn|edit|meas|isis|metcycle|phase_cycle|(indirect|user)_[0-2]")
 _MAX_NESTING = 32
 
 
@@ -49,6 +51,16 @@ class MrsHeader:
     def nucleus(self) -> str:
         return self.extension["ResonantNucleus"][0]
 
+    @property
+    def in_kspace(self) -> bool:
+        flags = self.extension.get("kSpace")
+        return any(flag is True for flag in (flags if isinstance(flags, list) else [flags]))
+
+    @property
+    def checksum(self) -> str:
+        """The header goes into a result, so a scan with another header is another input."""
+        return f"{isal_zlib.crc32(json.dumps(asdict(self), sort_keys=True).encode()):08x}"
+
     def centre_ppm(self, default: float) -> float:
         """The chemical shift at zero frequency. `default` is the nucleus's customary one."""
         shift = self.extension.get("SpecFreqChemShift")
@@ -64,6 +76,15 @@ class MrsHeader:
         }
         steps = [*(self.extension.get("ProcessingApplied") or []), step]
         return replace(self, extension={**self.extension, "ProcessingApplied": steps})
+
+    def with_settings(self, manifest: Mapping[str, Any]) -> "MrsHeader":
+        """A result's header is written before its weight is chosen, so its step gets the settings on the way out."""
+        *steps, last = self.extension.get("ProcessingApplied") or [None]
+        if manifest.get("kind") != "lipid" or not isinstance(last, dict):
+            return self
+        settings = ", ".join(f"{key} = {value}" for key, value in manifest["settings"].items() if value is not None)
+        last = {**last, "Details": f"{last.get('Details')}; {settings}"}
+        return replace(self, extension={**self.extension, "ProcessingApplied": [*steps, last]})
 
     def to_attrs(self) -> dict[str, Any]:
         return {"nifti_mrs": asdict(self)}
@@ -123,17 +144,16 @@ def is_mrs(path: Path) -> bool:
 
 def open_mrs(source: Any, name: str) -> MrsImage:
     """Read and check the headers of a file, of a DataArray, or of the `fid` in a Dataset."""
-    stored = False
-    if not isinstance(source, str | os.PathLike) and "fid" in getattr(source, "data_vars", ()):
-        stored, name, source = (
-            "distrecon_store" in source.encoding,
-            source.encoding.get("distrecon_store", name),
-            source["fid"],
-        )
+    manifest, stored = {}, False
+    if hasattr(source, "data_vars"):
+        stored, name = "distrecon_store" in source.encoding, source.encoding.get("distrecon_store", name)
+        if "fid" not in source.data_vars:
+            raise InputError(f"{name}: has no array named fid, so it was not made from a NIfTI-MRS scan")
+        manifest, source = source.attrs, source["fid"]
     image = open_image(source, name)
     if isinstance(image, NiftiImage):
         _check_values(image.name, image.dtype, image.extra)
-        header, lengths = _file_header(image), image.extra
+        header, lengths, tags = _file_header(image), image.extra, list(_DEFAULT_TAGS)
     else:
         if "time" not in image.data.dims or image.data.ndim > 7:
             raise InputError(f"{name}: expected the dimensions x, y, z and time, and at most three more")
@@ -146,12 +166,13 @@ def open_mrs(source: Any, name: str) -> MrsImage:
             raise InputError(
                 f"{name}: the array needs a 'nifti_mrs' attribute: a dict of 'dwell_s' and the header 'extension'"
             ) from None
-    header = _checked(image.name, header, len(lengths) - 1)
+        named = zip(map(str, image.data.dims[4:]), _DEFAULT_TAGS, strict=False)
+        tags = [f"DIM_{dim.upper()}" if _HIGHER.fullmatch(dim) else default for dim, default in named]
+    header = _checked(image.name, header, tags[: len(lengths) - 1]).with_settings(manifest)
     higher: dict[str, int] = {}
     for dim, length in enumerate(lengths[1:], 5):
         label = header.extension[f"dim_{dim}"].removeprefix("DIM_").lower()
-        known = re.fullmatch(r"coil|dyn|edit|meas|isis|metcycle|phase_cycle|(indirect|user)_\d", label)
-        higher[label if known and label not in higher else f"dim_{dim}"] = length
+        higher[label if _HIGHER.fullmatch(label) and label not in higher else f"dim_{dim}"] = length
     return MrsImage(image, header, lengths[0], higher)
 
 
@@ -195,8 +216,8 @@ def _too_deep(value: Any, levels: int) -> bool:
     return levels < 0 or any(_too_deep(item, levels - 1) for item in items)
 
 
-def _checked(name: str, header: MrsHeader, higher: int) -> MrsHeader:
-    """With the required keys in the standard's form, and a tag for each higher dimension."""
+def _checked(name: str, header: MrsHeader, tags: list[str]) -> MrsHeader:
+    """With the required keys in the standard's form, and `tags` for higher dimensions that have none."""
     if not isinstance(header.extension, dict) or _too_deep(header.extension, _MAX_NESTING):
         raise InputError(f"{name}: the header extension must be a JSON object of at most {_MAX_NESTING} levels")
     extension = dict(header.extension)
@@ -218,11 +239,17 @@ def _checked(name: str, header: MrsHeader, higher: int) -> MrsHeader:
             raise refuse(key, "a number in ppm")
     if not isinstance(extension.get("ProcessingApplied") or [], list):
         raise refuse("ProcessingApplied", "a list")
-    for dim, default in enumerate(_DEFAULT_TAGS[:higher], 5):
+    for dim, default in enumerate(tags, 5):
         if not isinstance(extension.setdefault(f"dim_{dim}", default), str):
             raise refuse(f"dim_{dim}", f'a tag such as "{default}"')
     if not _is_number(header.dwell_s) or not 0 < header.dwell_s < 0.1:
         raise InputError(f"{name}: a dwell time of {header.dwell_s} s is not plausible. Check pixdim[4] and its unit")
+    if (width_hz := extension.get("SpectralWidth")) is not None:
+        if not _is_number(width_hz) or abs(width_hz * header.dwell_s - 1) > 0.01:
+            raise refuse("SpectralWidth", f"{1 / header.dwell_s:.6g}, the inverse of the dwell time in pixdim[4]")
+        # The standard puts the dwell time first, and its validator allows this much.
+        if abs(width_hz - 1 / header.dwell_s) > 0.01:
+            extension["SpectralWidth"] = 1 / float(header.dwell_s)
     extension["SpectrometerFrequency"] = [float(value) for value in listed("SpectrometerFrequency")]
     extension["ResonantNucleus"] = listed("ResonantNucleus")
     return replace(header, extension=extension, dwell_s=float(header.dwell_s))
@@ -246,11 +273,8 @@ def write_mrs(path: Path, pieces: Iterable[Array], grid: Grid, extra: Shape, hea
 
 
 def export_mrs(path: Path, array: Any, grid: Grid, manifest: Mapping[str, Any]) -> None:
-    """Stream a store's array. The settings as resolved join the details of the last processing step."""
-    header = MrsHeader(**array.attrs["nifti_mrs"])
-    *steps, last = header.extension["ProcessingApplied"]
-    last = {**last, "Details": f"{last['Details']}; {json.dumps(manifest['settings'])}"}
-    header = replace(header, extension={**header.extension, "ProcessingApplied": [*steps, last]})
+    """Stream a store's array into a file."""
+    header = MrsHeader(**array.attrs["nifti_mrs"]).with_settings(manifest)
     step = array.chunks[3]
     pieces = (
         array[:, :, :, start : start + step, *index[::-1]]

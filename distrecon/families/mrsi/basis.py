@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from distrecon.numerics.arrays import Array
 
@@ -15,6 +14,8 @@ _FIRST_SKETCH = 24
 _OVERSAMPLING = 4
 # Single precision resolves nothing below this share of the largest singular value.
 _RESOLUTION = 3e-6
+# What the scalp may hold of the brain's other signals, against the singlets in a voxel of the brain.
+_LEAK = 0.2
 
 
 class Basis(NamedTuple):
@@ -40,27 +41,46 @@ class Basis(NamedTuple):
         lipid = np.matmul(removed.astype(fids.dtype, copy=False), self.shapes, out=np.empty_like(fids))
         return np.subtract(fids, lipid, out=lipid)
 
+    def above(self, floor: float) -> "Basis":
+        """The components whose singular value is over `floor`, and always the first."""
+        kept = slice(np.clip(np.count_nonzero(self.strengths > floor / self.largest), 1, MAX_RANK))
+        return Basis(self.probes[:, kept], self.shapes[kept], self.strengths[kept], self.mixes[:, kept], self.largest)
 
-def lipid_basis(scalp: Array, protected: Array, noise: float | None = None) -> Basis:
-    """The components of the FIDs in `scalp` that stand above the noise of one sample, by a randomised SVD."""
-    noise = noise_level(scalp) if noise is None else noise
-    # The largest singular value of pure noise, with a margin.
-    edge = 1.1 * noise * np.sqrt(scalp.shape).sum()
+
+def lipid_basis(scalp: Array, protected: Array, floor: float | None = None) -> Basis:
+    """The components of the FIDs in `scalp` above `floor`, by default that of their noise, by a randomised SVD."""
+    floor = noise_floor(scalp) if floor is None else floor
     most = min(*scalp.shape, MAX_RANK + _OVERSAMPLING)
     size = min(_FIRST_SKETCH, most)
     while True:
         basis = _sketch(scalp, protected, size)
-        rank = max(1, int(np.count_nonzero(basis.strengths > max(edge / basis.largest, _RESOLUTION))))
-        if rank <= size - _OVERSAMPLING or size == most:
-            break
+        basis = basis.above(max(floor, _RESOLUTION * basis.largest))
+        if len(basis.strengths) <= size - _OVERSAMPLING or size == most:
+            return basis
         size = min(2 * size, most)
-    kept = slice(min(rank, MAX_RANK))
-    probes, shapes, strengths, mixes, largest = basis
-    return Basis(probes[:, kept], shapes[kept], strengths[kept], mixes[:, kept], largest)
+
+
+def noise_floor(scalp: Array) -> float:
+    """The largest singular value that their noise alone would give the FIDs, with a margin."""
+    return float(1.1 * noise_level(scalp) * np.sqrt(scalp.shape).sum())
+
+
+def leak_floor(basis: Basis, brain: Array, singlets: Array) -> float:
+    """The singular value below which a component may be the brain's own signal, which rings into the scalp too.
+
+    Such a component would take the metabolites with it. Their strength is unknown until the lipid is gone, so
+    components are removed one by one, until the next is small beside what is left in the subspace `singlets`.
+    """
+    shapes = basis.shapes @ singlets.conj().T
+    left = (brain @ singlets.conj().T)[:, None] - np.cumsum(basis.coefficients(brain)[:, :, None] * shapes, axis=1)
+    floors = _LEAK * np.sqrt(len(basis.mixes)) * np.quantile(np.linalg.norm(left, axis=2), 0.75, axis=0)
+    following = np.append(basis.strengths[1:], 0) * basis.largest
+    return float(floors[np.argmax(following <= floors)])
 
 
 def _orthonormal(columns: Array) -> Array:
-    return scipy.linalg.qr(columns, mode="economic", overwrite_a=True, check_finite=False)[0]
+    # SciPy's wheel brings a second BLAS, whose threads and NumPy's would wait for each other's cores.
+    return np.linalg.qr(columns)[0]
 
 
 def _sketch(scalp: Array, protected: Array, size: int) -> Basis:
@@ -69,7 +89,7 @@ def _sketch(scalp: Array, protected: Array, size: int) -> Basis:
     spectral = without(protected, _orthonormal(without(protected, draws @ scalp).T).T)
     spatial = _orthonormal(scalp @ spectral.conj().T)
     whole = spatial.conj().T @ scalp
-    probes, values, turn = scipy.linalg.svd(without(protected, whole).T, full_matrices=False, check_finite=False)
+    probes, values, turn = np.linalg.svd(without(protected, whole).T, full_matrices=False)
     values = np.maximum(values, max(values[0] * _RESOLUTION / 2, np.finfo(np.float32).tiny))
     shapes = turn.conj() @ whole / values[:, None]
     # Rounding leaves a trace of the protected subspace in weak components, and water may be huge.
@@ -78,6 +98,9 @@ def _sketch(scalp: Array, protected: Array, size: int) -> Basis:
 
 
 def remove_l2(basis: Basis, coefficients: Array, beta: float) -> Array:
-    """What to subtract for x = (I + βLLᴴP/σ₁²)⁻¹d, which minimises ‖P(x − d)‖² + β‖LᴴPx‖²/σ₁² over x − d in L's span."""
+    """What to subtract to minimise ‖P(x − d)‖² + β‖LᴴPx‖²/σ₁², over x − d in the span of L.
+
+    That is x = (I + βLLᴴP/σ₁²)⁻¹d, and with P = I it is the filter of Bilgic et al.
+    """
     weights = beta * basis.strengths**2
     return coefficients * (weights / (1 + weights))

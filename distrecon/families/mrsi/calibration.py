@@ -7,12 +7,12 @@ import numpy as np
 from distrecon.numerics.arrays import Array
 from distrecon.numerics.lcurve import LCurve
 
-from .basis import Basis, lipid_basis, remove_l2
+from .basis import Basis, leak_floor, lipid_basis, noise_floor, remove_l2
 from .l1 import remove_l1
 from .maps import readout
 from .singlets import Singlets, find_singlets
 from .spectrum import NAA_PPM, Axis, noise_level
-from .subspaces import Shim, protected_subspace, water_subspace, without
+from .subspaces import Shim, protected_subspace, singlet_subspace, water_subspace, without
 
 LEAST_NAA = 0.95
 _CANDIDATES = {"l2": np.logspace(0, 9, 37), "l1": np.logspace(-3, 2, 16)}
@@ -112,14 +112,17 @@ def calibrate(
     noise = max(noise_level(brain), 1e-9)
 
     protected = protected_subspace(axis, "metabolites", Shim())
-    basis = lipid_basis(scalp, protected)
+    floor = noise_floor(scalp)
+    basis = lipid_basis(scalp, protected, floor)
+    floor = max(floor, leak_floor(basis, brain, singlet_subspace(axis, Shim())))
+    basis = basis.above(floor)
     nothing = Singlets(Shim(), np.zeros_like(brain), np.zeros_like(brain), False)
     first = _sweep(axis, "l2", basis, protected, brain, nothing, _CANDIDATES["l2"][::2], noise)
     removed = remove_l2(basis, basis.coefficients(brain), float(first.weights[_saturation(first.reduction_db)]))
     lines = find_singlets(axis, without(water_subspace(axis), basis.subtract(brain, removed)), noise)
 
     protected = protected_subspace(axis, protect, lines.shim)
-    basis = lipid_basis(scalp, protected)
+    basis = lipid_basis(scalp, protected, floor)
     if method == "l1":
         some = np.argsort(~lines.naa.any(axis=1), kind="stable")[: max(_L1_VOXELS, int(lines.naa.any(axis=1).sum()))]
         some = some[:: max(1, len(some) // _L1_VOXELS)]

@@ -1,11 +1,9 @@
 """Plans a lipid job: checks the scans, and finds the masks."""
 
-import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from isal import isal_zlib
 
 from distrecon.engine.job import Job
 from distrecon.errors import InputError
@@ -63,16 +61,13 @@ def plan(inputs: LipidInputs, settings: LipidSettings) -> Job:
     )
     applied = ["dual-density combination"] * steps.dual + [f"{settings.method.upper()} lipid-basis penalty"] * filters
     header = low.image.header.with_step("Nuisance peak removal", f"lipid suppression by {' and '.join(applied)}")
-    # The header is part of the result, so a store is not taken for that of a scan with another.
-    described = isal_zlib.crc32(json.dumps(asdict(low.image.header), sort_keys=True).encode())
-    found.inputs[0]["checksum"] += f"{described:08x}"
 
     def size(name: str) -> str:
         return f"{'automatic' if getattr(inputs, name) is None else 'given'}, {np.count_nonzero(masks[name]):,} voxels"
 
     inferred = {
         "grid": grid.describe(),
-        "spectrum": f"{axis.points} points, {1 / axis.dwell_s:.5g} Hz wide, {axis.centre_ppm:g} ppm at {axis.frequency_mhz:.5g} MHz",
+        "spectrum": axis.describe(),
         **low.image.higher,
         **{name: size(name) for name in masks},
         "method": settings.method,
@@ -103,8 +98,8 @@ def plan(inputs: LipidInputs, settings: LipidSettings) -> Job:
 def _check_direction(scan: Scan) -> None:
     if np.linalg.norm(scan.seen.mirrored) > _CLEAR_OF_NOISE * np.linalg.norm(scan.seen.lipid):
         raise InputError(
-            f"{scan.image.name}: the lipid lies at {2 * scan.axis.centre_ppm - 1.3:.1f} ppm, so the spectrum is mirrored "
-            "against the NIfTI-MRS convention. Conjugate the data, as `mrs_tools conjugate` does"
+            f"{scan.image.name}: the lipid lies at {2 * scan.axis.centre_ppm - 1.3:.1f} ppm, so the spectrum is "
+            "mirrored against the NIfTI-MRS convention. Conjugate the data, as `mrs_tools conjugate` does"
         )
 
 

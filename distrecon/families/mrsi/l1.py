@@ -3,7 +3,7 @@
 import numpy as np
 
 from distrecon.numerics.arrays import Array
-from distrecon.numerics.threads import parallel_map
+from distrecon.numerics.threads import check_cancelled
 
 from .basis import Basis
 
@@ -25,6 +25,7 @@ def remove_l1(basis: Basis, coefficients: Array, beta: float, tolerance: float =
     scales = np.outer(strengths, strengths) * beta / (2 * count)
 
     def solve(start: int) -> tuple[Array, int]:
+        check_cancelled()
         given = coefficients[start : start + _VOXELS_AT_ONCE].astype(complex) / basis.largest
         left = given.copy()
         floor = 1e-3 * np.linalg.norm(given, axis=1)
@@ -43,5 +44,5 @@ def remove_l1(basis: Basis, coefficients: Array, beta: float, tolerance: float =
             active = active[step > tolerance * (np.linalg.norm(new, axis=1) + floor[active])]
         return ((given - left) * basis.largest).astype(np.complex64), len(active)
 
-    solved = parallel_map(solve, range(0, max(len(coefficients), 1), _VOXELS_AT_ONCE))
+    solved = [solve(start) for start in range(0, max(len(coefficients), 1), _VOXELS_AT_ONCE)]
     return np.concatenate([removed for removed, _ in solved]), sum(unfinished for _, unfinished in solved)

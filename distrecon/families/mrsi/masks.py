@@ -20,11 +20,10 @@ _CLOSED_SHARE = 0.8
 def _hull(mask: Mask) -> Mask:
     """The voxels in the convex hull of a mask."""
     points = np.argwhere(mask)
+    if len(points) > 3:
+        points = points[scipy.spatial.ConvexHull(points, qhull_options="QJ").vertices]
     # A little thickness gives a slice or a line a hull in three dimensions.
-    nudged = (points[scipy.spatial.ConvexHull(points, qhull_options="QJ").vertices] if len(points) > 3 else points)[
-        :, None
-    ]
-    faces = scipy.spatial.ConvexHull((nudged + 0.01 * np.r_[np.eye(3), -np.eye(3)]).reshape(-1, 3)).equations
+    faces = scipy.spatial.ConvexHull((points[:, None] + 0.01 * np.r_[np.eye(3), -np.eye(3)]).reshape(-1, 3)).equations
     inside = np.argwhere(np.ones(mask.shape, bool)).T.astype(np.float32)
     for face in np.unique(faces.round(5), axis=0).astype(np.float32):
         inside = inside[:, face[:3] @ inside <= 1e-3 - face[3]]
@@ -41,13 +40,25 @@ def _specks(mask: Mask, diagonals: bool) -> tuple[Array, Mask]:
     return labels, sizes < _SPECK_SHARE * sizes.max()
 
 
+def _further_out(values: Array, head: Mask) -> Array:
+    """The largest value in the next few voxels on the way from the middle of `head`."""
+    voxels = np.indices(values.shape, np.float32)
+    away = voxels - np.argwhere(head).mean(axis=0).reshape(3, 1, 1, 1)
+    away /= np.abs(away).max(axis=0) + 1e-9
+    steps = range(1, _REACH_VOXELS + 1)
+    return np.max([scipy.ndimage.map_coordinates(values, voxels + n * away, order=0, mode="nearest") for n in steps], 0)
+
+
 def find_scalp(lipid: Array, voxel_size_mm: Vector, share: float = RIDGE_SHARE) -> Mask:
     """The ridge of a map of lipid amplitudes. It is judged against its surroundings, since coils shade it."""
     reach = [max(_REACH_VOXELS, round(_REACH_MM / size)) for size in voxel_size_mm]
     nearby = scipy.ndimage.maximum_filter(lipid, [2 * min(r, n) + 1 for r, n in zip(reach, lipid.shape, strict=True)])
-    scalp = (lipid >= share * nearby) & (lipid > _FAINTEST_SHARE * np.quantile(lipid, 0.99, method="higher"))
+    bright = lipid > _FAINTEST_SHARE * np.quantile(lipid, 0.99, method="higher")
+    scalp = bright & (lipid >= share * nearby)
     if not scalp.any():
         return scalp
+    # Thin stretches are faint too. What tells them from ringing in the brain is that no brighter lipid lies outside.
+    scalp |= bright & (lipid >= FLANK_SHARE * nearby) & (lipid >= _further_out(lipid, scalp))
     # The ringing of a round head comes to a focus in its middle, and a tumour may hold lipid too.
     near_rim = scipy.ndimage.binary_dilation(~_hull(scalp), iterations=max(reach))
     labels, small = _specks(scalp, diagonals=True)

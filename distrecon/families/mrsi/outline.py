@@ -1,6 +1,7 @@
 """The arrays and the stages of a lipid job."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -41,34 +42,37 @@ def dimension_sizes(grid: Grid, copy: CopyScans, steps: Steps, masks: dict[str, 
         **steps.higher,
         "time": scan.points,
         "transient": scan.transients,
-        "point": copy.length,
-        "stretch": math.ceil(scan.points / copy.length),
         "component": MAX_RANK,
         "map": len(MAPS),
     }
 
 
+def fid_arrays(layout: Layout, header: MrsHeader, higher: Iterable[str]) -> dict[str, ArraySpec]:
+    """`fid` and its coordinates."""
+    fid = layout.volume("free induction decay", "a.u.", "time", *higher, dtype="complex64")
+    return {
+        "fid": replace(fid, attrs={**fid.attrs, **header.to_attrs()}),
+        **layout.coordinate_arrays,
+        "time": ArraySpec(("time",), "float64", attrs={"long_name": "time in the FID", "units": "s"}),
+    }
+
+
 def array_specs(layout: Layout, header: MrsHeader, copy: CopyScans, steps: Steps) -> dict[str, ArraySpec]:
-    cut = {"x": layout.grid.shape[0], **_cut(layout.grid, steps.axis.points)}
-    fid = replace(layout, steps={**cut, "time": copy.length}).volume(
-        "free induction decay", "a.u.", "time", *steps.higher, dtype="complex64"
-    )
+    cut = {"x": layout.grid.shape[0], **_cut(layout.grid, steps.axis.points), "time": copy.length}
 
     def scratch(*dims: str, dtype: str = "complex64") -> ArraySpec:
         if dims[:3] != SPACE:
             return ArraySpec(dims, dtype, scratch=True)
-        lengths = {**cut, "point": copy.length, "stretch": 1, "transient": 1}
+        lengths = {**cut, "transient": 1}
         return ArraySpec(dims, dtype, lengths, scratch=True, fortran=True)
 
     arrays = {
-        "fid": replace(fid, attrs={**fid.attrs, **header.to_attrs()}),
+        **fid_arrays(replace(layout, steps=cut), header, steps.higher),
         **{name: layout.volume(_LONG_NAMES[name], "a.u.") for name in MAPS},
         "lipid_reduction": layout.volume("reduction of lipid signal", "dB"),
         "mask": layout.volume("the voxels that were filtered", dtype="bool"),
         "lipid_mask": layout.volume("the voxels of the lipid basis", dtype="bool"),
-        **layout.coordinate_arrays,
-        "time": ArraySpec(("time",), "float64", attrs={"long_name": "time in the FID", "units": "s"}),
-        "given": scratch(*SPACE, "point", "stretch", "transient"),
+        "given": scratch(*SPACE, "time", "transient"),
         "maps": scratch(*SPACE, "map", "transient", dtype="float32"),
         **{name: scratch(f"{name}_fid", "time") for name in SAMPLES},
         "probes": scratch("time", "component"),

@@ -28,7 +28,7 @@ class Scan(NamedTuple):
     seen: Survey
 
     def entry(self, role: str) -> dict[str, str]:
-        return {"role": role, "name": self.image.name, "checksum": self.seen.checksum}
+        return {"role": role, "name": self.image.name, "checksum": self.seen.checksum + self.image.header.checksum}
 
 
 def open_scans(inputs: LipidInputs) -> tuple[Scan, Scan | None]:
@@ -72,6 +72,8 @@ def _axis(scan: MrsImage) -> Axis:
             f"{scan.name}: this is single-voxel spectroscopy. The lipid basis comes from voxels in the scalp, "
             "so it takes spectroscopic imaging"
         )
+    if header.in_kspace:
+        raise InputError(f"{scan.name}: kSpace in its header extension says that this is k-space. Reconstruct it first")
     if header.nucleus.upper() != "1H":
         raise InputError(f"{scan.name}: the nucleus is {header.nucleus}, and lipid suppression is for 1H")
     axis = Axis(scan.points, header.dwell_s, header.frequency_mhz, header.centre_ppm(WATER_PPM))

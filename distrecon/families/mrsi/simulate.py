@@ -36,36 +36,44 @@ def simulate(folder: Path, settings: LipidPhantom) -> None:
         write_nifti(folder / f"truth/brain{suffix}.nii.gz", [scan.brain], scan.grid, np.uint8, mark=_MARK)
 
 
-class NaaScore(NamedTuple):
-    kept: float
-    """One, less the part of the error that has the true NAA's shape and phase."""
-    error: float
+class Score(NamedTuple):
+    reduction_db: float
+    """Of the summed magnitudes at the lipid's shifts."""
+    lipid_free_db: float
+    """What a scan without lipid and noise would reach. Macromolecules and the singlets' tails lie there too."""
+    naa_kept: float
+    """One, less the part of the error that has the true NAA's shape and phase. Lost macromolecules count against it."""
+    naa_error: float
     """The norm of the error around NAA, noise and remaining lipid included, over that of the true NAA."""
 
 
-def score_naa(axis: Axis, fids: Array, lipid_free: Array, metabolites: Array) -> NaaScore:
-    """From FIDs in rows. Macromolecules under the peak are in `lipid_free`, so they do not count as NAA."""
-    read = readout(axis)
+def compare(result: xr.Dataset, folder: Path) -> Score:
+    """In the true brain, against what `simulate` wrote into `folder`. Only `fid` and `lipid_before` are read."""
+    low = open_mrs(folder / "csi.nii.gz", "csi")
+    read = readout(Axis(low.points, low.header.dwell_s, low.header.frequency_mhz))
+    suffix = "" if result["lipid_before"].shape == low.grid.shape else "_high_res"
+    brain = next(open_image(folder / f"truth/brain{suffix}.nii.gz", "brain").volumes()) > 0
+
+    def truth(name: str) -> Array:
+        whole = next(open_mrs(folder / f"truth/{name}{suffix}.nii.gz", name).stretches(low.points))
+        return read.spectra(whole.values[brain]).astype(complex)
+
+    found, lipid_free = read.spectra(result["fid"].values[brain]), truth("lipid_free")
+    before = result["lipid_before"].values[brain].sum(dtype=float)
     near = np.abs(read.ppm - NAA_PPM) <= _NAA_WITHIN_PPM
-    error, naa = (read.spectra(values)[:, near].astype(complex) for values in (fids - lipid_free, metabolites))
-    norm = np.linalg.norm(naa)
-    return NaaScore(float(1 + np.vdot(naa, error).real / norm**2), float(np.linalg.norm(error) / norm))
+    error, naa = (found - lipid_free)[:, near], truth("metabolites")[:, near]
+    return Score(
+        float(20 * np.log10(before / read.lipid(found).sum())),
+        float(20 * np.log10(before / read.lipid(lipid_free).sum())),
+        float(1 + np.vdot(naa, error).real / np.linalg.norm(naa) ** 2),
+        float(np.linalg.norm(error) / np.linalg.norm(naa)),
+    )
 
 
 def score(result: xr.Dataset, folder: Path) -> dict[str, float]:
-    """In the true brain, against what `simulate` wrote into `folder`."""
-    low = open_mrs(folder / "csi.nii.gz", "csi")
-    axis = Axis(low.points, low.header.dwell_s, low.header.frequency_mhz)
-    suffix = "" if result["mask"].shape == low.grid.shape else "_high_res"
-    brain = next(open_image(folder / f"truth/brain{suffix}.nii.gz", "brain").volumes()) > 0
-    lipid_free, metabolites = (
-        next(open_mrs(folder / f"truth/{name}{suffix}.nii.gz", name).stretches(axis.points)).values[brain]
-        for name in ("lipid_free", "metabolites")
-    )
-    naa = score_naa(axis, result["fid"].values[brain], lipid_free, metabolites)
-    left = float(result["lipid_after"].values[brain].sum() / result["lipid_before"].values[brain].sum())
+    found = compare(result, folder)
     return {
-        f"lipid left in the brain ({-20 * np.log10(left):.1f} dB less)": 100 * left,
-        "NAA kept": 100 * naa.kept,
-        "NRMSE around NAA, noise included": 100 * naa.error,
+        f"signal left at the lipid's shifts ({found.reduction_db:.1f} dB less)": 100 / 10 ** (found.reduction_db / 20),
+        "NAA kept": 100 * found.naa_kept,
+        "NRMSE around NAA, noise included": 100 * found.naa_error,
     }

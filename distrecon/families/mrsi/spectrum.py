@@ -38,6 +38,10 @@ class Axis:
         """Of the bins of an FFT, unshifted."""
         return self.centre_ppm - np.fft.fftfreq(self.points, self.dwell_s) / self.frequency_mhz
 
+    def describe(self) -> str:
+        centre = f"{self.centre_ppm:g} ppm at {self.frequency_mhz:.5g} MHz"
+        return f"{self.points} points, {1 / self.dwell_s:.5g} Hz wide, around {centre}"
+
     def covers(self, ppm: float) -> bool:
         return abs(ppm - self.centre_ppm) <= self.width_ppm / 2
 

@@ -60,20 +60,16 @@ class CopyScans:
         match = self.match and self.match._replace(sampled=io.read("sampled"))
         streams = (read_again(s, self.length, c) for s, c in zip(self.scans, self.checksums, strict=True))
         for (transient, start, values), *high in zip(*streams, strict=True):
-            at = {"transient": transient, "stretch": start // self.length}
+            at: dict[str, Any] = {"time": slice(start, start + self.length), "transient": transient}
             if match:
                 values, plain = combine(values, high[0].values, scalp, match)
-                io.write("plain", self._padded(plain), **at)
-            io.write("given", self._padded(values), **at)
+                io.write("plain", plain, **at)
+            io.write("given", values, **at)
             for name, (transients, voxels) in drawn.items():
                 here = transients == transient
                 samples[name][here, start : start + self.length] = _rows(values)[voxels[here]]
         for name, sample in samples.items():
             io.write(name, sample)
-
-    def _padded(self, values: Array) -> Array:
-        missing = self.length - values.shape[3]
-        return np.pad(values, [(0, 0)] * 3 + [(0, missing)]) if missing else values
 
 
 @dataclass(frozen=True)
@@ -130,7 +126,7 @@ class Steps:
         inside = np.flatnonzero(brain.ravel(order="F"))
 
         def fids_of(name: str) -> Array:
-            return io.read(name, transient=transient).reshape(brain.size, -1, order="F")[:, : self.axis.points]
+            return _rows(io.read(name, transient=transient))
 
         read, fids = readout(self.axis), fids_of("given")
         spectra = read.spectra(fids)
@@ -164,11 +160,7 @@ class Steps:
         brain = io.read("mask")
         before, after = (maps[name] + 1e-200 for name in MAPS[:2])
         io.write("lipid_reduction", brain * 20 * np.log10(before / after))
-        reduction_db = float(20 * np.log10(before[brain].sum() / after[brain].sum()))
-        kept = io.notes["calibrate"]["naa_kept"] if self.filters else 1.0
-        naa = f"about {100 * kept:.0f} % of NAA kept" if self.filters else "NAA unfiltered"
         return {
-            "reduction_db": reduction_db,
-            "naa_kept": kept,
-            "summary": f"{reduction_db:.1f} dB less lipid in the mask, with {naa}",
+            "reduction_db": float(20 * np.log10(before[brain].sum() / after[brain].sum())),
+            "naa_kept": io.notes["calibrate"]["naa_kept"] if self.filters else 1.0,
         }

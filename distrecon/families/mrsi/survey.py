@@ -66,13 +66,14 @@ def _probes(axis: Axis) -> Array:
 
 def survey(scan: MrsImage, axis: Axis) -> Survey:
     shape, probes = scan.grid.shape, _probes(axis)
-    checksum, not_finite, kept = Checksum(scan.image), 0, []
+    checksum, not_finite, imaginary, kept = Checksum(scan.image), 0, False, []
     energies = np.zeros((3, math.prod(shape)))
     seen = np.zeros((len(probes), math.prod(shape)), np.complex64)
     for transient, start, stored in scan.stretches(stretch_length(scan)):
         checksum.add(stored)
         values, bad = _decode(scan, stored)
         not_finite += bad
+        imaginary = imaginary or bool(values.imag.any())
         stop = start + values.shape[3]
         seen += probes[:, start:stop] @ values.T.reshape(stop - start, -1)
         if stop == scan.points:
@@ -82,6 +83,8 @@ def survey(scan: MrsImage, axis: Axis) -> Survey:
             seen[:] = 0
     if not energies.any():
         raise InputError(f"{scan.name}: every value is zero, NaN or infinite")
+    if not imaginary:
+        raise InputError(f"{scan.name}: holds real values in a complex type, and lipid suppression needs complex FIDs")
     lipid, mirrored, singlets = (np.sqrt(energy).reshape(shape, order="F") for energy in energies)
     return Survey(
         str(checksum), not_finite, lipid, mirrored, singlets, np.concatenate(kept).reshape(-1, *shape[::-1]).T
