@@ -60,6 +60,10 @@ def echo_order(paths: Sequence[Path]) -> list[int]:
 
 def find_scan(folder: Path) -> dict[str, list[Path]]:
     """The files of the one scan in a folder, or failing that below it, by part."""
+    return group_scan(_images_in(folder), str(folder))
+
+
+def _images_in(folder: Path) -> list[Path]:
     files = []
     for root, folders, names in os.walk(folder):
         folders[:] = [n for n in folders if n not in _NOT_SCANS and not n.startswith(".") and not n.endswith(".zarr")]
@@ -68,7 +72,35 @@ def find_scan(folder: Path) -> dict[str, list[Path]]:
             break
     if not files:
         raise InputError(f"{folder}: no .nii or .nii.gz file is in this folder")
-    return group_scan(sorted(files), str(folder))
+    return sorted(files)
+
+
+def magnitudes(files: Sequence[Path], where: str) -> list[Path]:
+    """Those whose names speak of no other part."""
+    found = [path for path in files if parse_name(path).part in ("mag", None)]
+    if not found:
+        raise InputError(f"{where}: by their names, none of the files is a magnitude")
+    return found
+
+
+def find_echo_train(folder: Path) -> list[Path]:
+    """The magnitude files of the one spin-echo scan in or below a folder, which may hold other scans and masks."""
+    scans: dict[str, list[Path]] = defaultdict(list)
+    for path in magnitudes(_images_in(folder), str(folder)):
+        scans[parse_name(path).scan].append(path)
+    found = (
+        [name for name in scans if name.lower().endswith("mese")]
+        or [name for name, files in scans.items() if len(files) > 1]
+        or [name for name in scans if "mask" not in Path(name).name.lower()]
+        or list(scans)
+    )
+    if len(found) > 1:
+        raise InputError(f"{folder}: {len(found)} scans are here ({_some(found)}). Name the files of one")
+    return scans[found[0]]
+
+
+def _some(scans: Sequence[str]) -> str:
+    return ", ".join(Path(name).name for name in scans[:4]) + (", ..." if len(scans) > 4 else "")
 
 
 def group_scan(files: Sequence[Path], where: str) -> dict[str, list[Path]]:
@@ -80,9 +112,8 @@ def group_scan(files: Sequence[Path], where: str) -> dict[str, list[Path]]:
     # A single-band reference comes with an SMS series, and is not the scan that is meant.
     found = [name for name in found if not name.lower().endswith("sbref")] or found
     if len(found) > 1:
-        shown = ", ".join(Path(name).name for name in found[:4]) + (", ..." if len(found) > 4 else "")
         raise InputError(
-            f"{where}: {len(found)} scans are here ({shown}). Name the files of one with --mag and --phase"
+            f"{where}: {len(found)} scans are here ({_some(found)}). Name the files of one with --mag and --phase"
         )
     parts = scans[found[0]]
     if "phase" in parts and "mag" not in parts:

@@ -18,7 +18,7 @@ from distrecon.settings import ScanInputs
 
 from .grid import Grid
 from .images import ArrayImage, Image, open_image
-from .names import echo_order, find_scan, group_scan, parse_name
+from .names import echo_order, find_echo_train, find_scan, group_scan, magnitudes, parse_name
 from .nifti import NiftiImage
 from .sidecar import Sidecar, read_sidecar
 
@@ -29,6 +29,8 @@ _LAYOUTS = (("mag", "phase"), ("real", "imag"), ("mag",))
 _VARIABLES = {"magnitude": "mag", "phase": "phase", "real": "real", "imag": "imag"}
 # No scan's last echo is earlier, and no scan's first echo later.
 _EARLIEST_MS, _LATEST_MS = 0.3, 500.0
+# No scanner refocuses faster, and no train that is given in seconds comes to more.
+_LEAST_SPACING_MS = 0.2
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,63 @@ def open_scan(inputs: ScanInputs) -> Scan:
     strength = inputs.field_strength or known.get("field_strength_t") or _field_strength(images)
     repetition = next(iter(_sidecar(images[0]).numbers("RepetitionTime")), images[0].step_s)
     return Scan(parts, n_echoes, times, strength, repetition)
+
+
+def open_echo_train(
+    sources: Sequence[Any], times_ms: tuple[float, ...], spacing_ms: float | None, least: int
+) -> tuple[list[Image], tuple[float, ...]]:
+    """The magnitudes of `least` or more spin echoes, in one image or in one each, and their ascending times."""
+    images, stated = _gather_train(sources)
+    first, each = images[0], math.prod(images[0].extra)
+    _check_layout({"mag": images})
+    if each > 1 and (len(images) > 1 or each not in first.extra):
+        raise InputError(f"{first.name}: has more axes than x, y, z and echo. Give one frame, with the coils combined")
+    if (count := each * len(images)) < least:
+        raise InputError(
+            f"{first.name}: the scan has {count} {'echo' if count == 1 else 'echoes'}, and a fit needs at least "
+            f"{least}, on the fourth axis or in a file each"
+        )
+
+    where = "--echo-spacing" if spacing_ms else "--echo-times" if times_ms else f"{first.name}: the echo spacing"
+    given = tuple(round(spacing_ms * n, 9) for n in range(1, count + 1)) if spacing_ms else times_ms or stated
+    parts = {"mag": _in_name_order(images) if list(given) == sorted(given) else images}
+    _check_pairs(parts)
+    numbers = [parse_name(image.path).echo for image in parts["mag"] if isinstance(image, NiftiImage)]
+    if spacing_ms and len(numbers) > 1 and all(numbers) and numbers != list(range(1, count + 1)):
+        missing = min(set(range(1, count + 1)) - set(numbers))
+        raise InputError(f"{first.name}: there is no file for echo {missing}. Add it, or set --echo-times")
+    parts, times = _in_time_order(parts, given) if given else _by_sidecar_times(parts)
+    if len(times) != count:
+        known = {0: "no echo time is", 1: "one echo time is"}.get(len(times), f"{len(times)} echo times are")
+        raise InputError(f"{first.name}: has {count} echoes, but {known} given. Set --echo-spacing or --echo-times")
+    if (np.diff(times) <= 0).any() or not times[0] > 0:
+        raise InputError(f"{first.name}: the echo times {_listed(times)} ms repeat or fall. Set --echo-spacing")
+    _check_unit(times[:1], where, None, "microseconds")
+    if (step := float(np.median(np.diff(times)))) < _LEAST_SPACING_MS:
+        raise InputError(
+            f"{where} puts the echoes {step:g} ms apart, which is too short: it seems to be in seconds. "
+            "Give ms, or add the unit, as in 0.01s"
+        )
+    return parts["mag"], times
+
+
+def _gather_train(sources: Sequence[Any]) -> tuple[list[Image], tuple[float, ...]]:
+    """The images, and the times that an xarray object holds."""
+    if not sources:
+        raise InputError("no input: give a 4-D file, a file for each echo, their folder, or a store")
+    if len(sources) == 1 and hasattr(sources[0], "dims"):
+        dataset = sources[0] if hasattr(sources[0], "data_vars") else sources[0].to_dataset(name="magnitude")
+        if "magnitude" not in dataset:
+            name = dataset.encoding.get("distrecon_store", "the Dataset")
+            raise InputError(f"{name}: not a scan: it has no 'magnitude' variable")
+        parts, known = _from_dataset(dataset)
+        return list(parts["mag"]), known["echo_times_ms"]
+    if not all(isinstance(item, str | os.PathLike) for item in sources):
+        raise InputError("a scan is one xarray object, one folder, one store, or NIfTI files")
+    paths = [Path(item) for item in sources]
+    is_folder = len(paths) == 1 and paths[0].is_dir()
+    paths = find_echo_train(paths[0]) if is_folder else magnitudes(paths, str(paths[0]))
+    return [open_image(path, "mag") for path in paths], ()
 
 
 def _gather(inputs: ScanInputs) -> tuple[dict[str, Sequence[Any]], dict[str, Any]]:

@@ -9,8 +9,8 @@ import numpy as np
 from distrecon.numerics.arrays import Array
 
 from .epg import echo_trains
+from .params import MIN_ANGLE_DEG
 
-MIN_ANGLE_DEG = 50.0
 # Rounding to this step changes no echo by more than 0.3 % of the total signal.
 _ANGLE_STEP_DEG = 0.5
 

@@ -6,7 +6,7 @@ The searches share this file with the solver because Numba's cache follows one f
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,8 @@ _CHI2_TOLERANCE = 0.01
 
 # Rows of the scratch array. The first three are by column of A, and the rest by place in the passive set.
 _X, _PROJECTION, _GRADIENT, _FORWARD, _PIVOT, _INVERSE, _TRIAL, _SPARE, _OTHER, _ROWS = range(10)
-_index = np.uintp
+# Numba spares an unsigned index the test for counting from the end.
+_index: Any = np.uintp
 
 
 class Fits(NamedTuple):
@@ -39,7 +40,9 @@ class Fits(NamedTuple):
     mu: Array
     misfit: Array
     """‖Ax − y‖²."""
-    solves: Array
+
+    def take(self, rows: Array | slice) -> "Fits":
+        return Fits(*(values[rows] for values in self))
 
 
 def nnls(matrix: Array, target: Array, mu: float = 0.0) -> Array:
@@ -156,7 +159,7 @@ def _solve(grams: Array, angle: int, mu: float, work: Array, lower: Array, passi
         size += one
     else:
         size = factored
-    return np.intp(size)
+    return int(np.intp(size))
 
 
 @kernel
@@ -190,8 +193,8 @@ def _search_angle(
     lower: Array,
     passive: Array,
     count: int,
-) -> tuple[int, int, int]:
-    """The angle of least unregularised misfit, with the passive count of the last solve and the solves made.
+) -> tuple[int, int]:
+    """The angle of least unregularised misfit, with the passive count of the last solve.
 
     Steps go downhill, doubling, until the minimum is bracketed. Parabolas then close in on it, with
     a halving whenever two of them did not halve the bracket, until both neighbours are known to be worse.
@@ -220,7 +223,7 @@ def _search_angle(
 
         left, right = best - low, high - best
         if left == 1 and right == 1:
-            return best, count, solves
+            return best, count
         if low < 0 and left > 1:
             trial, stride = max(best - stride, 0), stride * (2 if solves > 1 else 1)
         elif high > last and right > 1:
@@ -240,12 +243,12 @@ def _search_angle(
 @kernel
 def _search_chi2(
     grams: Array, angle: int, energy: float, factor: float, work: Array, lower: Array, passive: Array, count: int
-) -> tuple[float, int, int]:
+) -> tuple[float, int]:
     """The μ that raises the misfit by `factor`: Newton's method on log excess against log μ, in a bracket."""
     least, norm = _norms(energy, 0.0, work, passive, count)
     wanted = (factor - 1) * least
     if least + wanted >= energy:
-        return 0.0, count, 0
+        return 0.0, count
     # The excess is at most μ‖x‖², which bounds μ from below.
     low, high = wanted / norm, math.inf
     mu, solves = 8 * low, 0
@@ -254,7 +257,7 @@ def _search_chi2(
         excess = _norms(energy, mu, work, passive, count)[0] - least
         solves += 1
         if abs(excess - wanted) <= _CHI2_TOLERANCE * wanted or high < 1.001 * low or solves == 40:
-            return mu, count, solves
+            return mu, count
         if excess < wanted:
             low = mu
         else:
@@ -285,17 +288,16 @@ def _search_grid(
     lower: Array,
     passive: Array,
     count: int,
-) -> tuple[float, int, int]:
+) -> tuple[float, int]:
     """The μ of the L-curve's sharpest bend, or of the least GCV score, refined by a parabola in log μ."""
     least, norm = _norms(energy, 0.0, work, passive, count)
     first = least / norm / _MU_RATIO**_MU_STEPS_BELOW
     u = v = u1 = v1 = u2 = v2 = 0.0
-    best, before, at_best, after, previous, solves = 0, -math.inf, -math.inf, -math.inf, -math.inf, 0
+    best, before, at_best, after, previous = 0, -math.inf, -math.inf, -math.inf, -math.inf
     for step in range(_MU_STEPS):
         mu = first * _MU_RATIO**step
         count = _solve(grams, angle, mu, work, lower, passive, count)
         misfit, norm = _norms(energy, mu, work, passive, count)
-        solves += 1
         if rule == GCV:
             freedom = float(n_echoes)
             for k in range(min(n_echoes, eigenvalues.shape[1])):
@@ -321,14 +323,21 @@ def _search_grid(
             break
     bend = before + after - 2 * at_best
     mu = first * _MU_RATIO ** (best + (0.5 * (before - after) / bend if -math.inf < bend < 0 else 0.0))
-    return mu, _solve(grams, angle, mu, work, lower, passive, count), solves + 1
+    return mu, _solve(grams, angle, mu, work, lower, passive, count)
 
 
 @kernel
 def fit_voxels(
-    signals: Array, curves: Array, grams: Array, eigenvalues: Array, search: bool, rule: int, factor: float, fits: Fits
+    signals: Array,
+    curves: Array,
+    grams: Array,
+    eigenvalues: Array,
+    first_angle: int,
+    rule: int,
+    factor: float,
+    fits: Fits,
 ) -> None:
-    """Fill `fits`. Its `angle` is used as it is or, with `search`, as the place to start from.
+    """Fill `fits`. Where its `angle` is negative, that is searched for, from `first_angle`.
 
     No voxel starts from another's solution, so results are the same to the last bit however they are grouped.
     """
@@ -341,18 +350,16 @@ def fit_voxels(
             energy += signal[echo] ** 2
         for j in range(n):
             work[_X, j] = 0.0
-        angle, count, solves, more, mu = fits.angle[voxel], 0, 0, 0, 0.0
-        if search:
-            angle, count, solves = _search_angle(curves, grams, signal, energy, angle, work, lower, passive, count)
+        angle, count, mu = fits.angle[voxel], 0, 0.0
+        if angle < 0:
+            angle, count = _search_angle(curves, grams, signal, energy, first_angle, work, lower, passive, count)
         _project(curves, angle, signal, work)
         count = _solve(grams, angle, 0.0, work, lower, passive, count)
         if count and rule == CHI2:
-            mu, count, more = _search_chi2(grams, angle, energy, factor, work, lower, passive, count)
+            mu, count = _search_chi2(grams, angle, energy, factor, work, lower, passive, count)
         elif count and rule != NONE:
-            mu, count, more = _search_grid(
-                grams, eigenvalues, angle, n_echoes, energy, rule, work, lower, passive, count
-            )
+            mu, count = _search_grid(grams, eigenvalues, angle, n_echoes, energy, rule, work, lower, passive, count)
         for j in range(n):
             fits.distribution[voxel, j] = work[_X, j]
-        fits.angle[voxel], fits.mu[voxel], fits.solves[voxel] = angle, mu, solves + 1 + more
+        fits.angle[voxel], fits.mu[voxel] = angle, mu
         fits.misfit[voxel] = _norms(energy, mu, work, passive, count)[0]

@@ -63,12 +63,12 @@ class Phantom(NamedTuple):
         return signal
 
 
-def lesion_phantom(shape: tuple[int, int] = (128, 96), mwf: float = 0.15, angle_deg: float = 180.0) -> Phantom:
+def lesion_phantom(shape: Shape = (128, 96, 1), mwf: float = 0.15, angle_deg: float = 180.0) -> Phantom:
     """Kumar et al.'s slice: square lesions of one pool at 100 ms, in a matrix that has a second at 30 ms.
 
     Each row of lesions has the widths 1 to 8, which takes 96 columns; there is a row every 16 voxels.
     """
-    lesions = np.zeros((*shape, 1), np.uint8)
+    lesions = np.zeros(shape, np.uint8)
     for row in range(4, shape[0] - 8, 16):
         for width in LESION_WIDTHS:
             column = 12 * width - 6 - width // 2

@@ -9,6 +9,9 @@ from . import nnls
 from .basis import Model, basis, spectra
 from .nnls import Fits
 
+EARLY_ECHOES = 3
+"""Their mean says how bright a voxel is."""
+
 _RULES = {"none": nnls.NONE, "chi2": nnls.CHI2, "lcurve": nnls.LCURVE, "gcv": nnls.GCV}
 _FIRST_ANGLE_DEG = 160
 _BATCH = 256
@@ -23,21 +26,23 @@ def fit_voxelwise(
 ) -> Fits:
     """Minimise ‖Ax − y‖² + μ_T‖x‖² over x ≥ 0 for each row y of `signals`.
 
-    The angle is the model's, or else from `angles_deg`, or else that of least misfit without regularisation.
+    The angle is the model's, or else from `angles_deg` unless NaN, or else that of least unregularised misfit.
     """
     signals, count = as_floats(signals), len(signals)
-    search = model.angle_deg is None and angles_deg is None
-    angles = model.nearest_angle(np.full(count, _FIRST_ANGLE_DEG) if angles_deg is None else angles_deg)
-    fits = Fits(
-        np.empty((count, model.n_t2), np.float32), angles, np.empty(count), np.empty(count), np.empty(count, np.int64)
-    )
+    angles = np.full(count, -1 if model.angle_deg is None else 0)
+    if angles_deg is not None:
+        known = ~np.isnan(angles_deg)
+        angles[known] = model.nearest_angle(angles_deg[known])
+    fits = Fits(np.empty((count, model.n_t2), np.float32), angles, np.empty(count), np.empty(count))
+    first = int(model.nearest_angle(np.array(_FIRST_ANGLE_DEG)))
     curves, grams = basis(model)
     eigenvalues = spectra(model)[0] if reg == "gcv" else np.zeros((1, 1))
 
     def fit(start: int) -> None:
         part = slice(start, start + _BATCH)
-        batch = Fits(*(values[part] for values in fits))
-        nnls.fit_voxels(signals[part], curves, grams, eigenvalues, search, _RULES[reg], float(chi2_factor), batch)
+        nnls.fit_voxels(
+            signals[part], curves, grams, eigenvalues, first, _RULES[reg], float(chi2_factor), fits.take(part)
+        )
 
     parallel_map(fit, range(0, count, _BATCH))
     return fits
@@ -50,9 +55,21 @@ def noise_level(misfit: Array, model: Model) -> Array:
 
 
 def brightness(distribution: Floats, model: Model) -> Floats:
-    """The mean of the first three echoes under perfect refocusing. The sum of a distribution is far noisier."""
-    return distribution @ model.exponentials[:, :3].mean(axis=1).astype(np.float32)
+    """The mean of the first echoes under perfect refocusing. The sum of a distribution is far noisier."""
+    return distribution @ model.exponentials[:, :EARLY_ECHOES].mean(axis=1).astype(np.float32)
 
 
-def has_signal(fits: Fits, model: Model) -> Mask:
-    return brightness(fits.distribution, model) > _LEAST_SNR * noise_level(fits.misfit, model)
+def has_signal(signals: Floats, fits: Fits, model: Model, noise: float) -> Mask:
+    """`noise` is the whole scan's. A vessel's own misfit is large too, but it is no empty voxel."""
+    early = signals[:, :EARLY_ECHOES].mean(axis=1)
+    return (early > _LEAST_SNR * noise) & (brightness(fits.distribution, model) > 0.01 * early)
+
+
+def misfits(signals: Floats, fits: Fits, model: Model) -> Array:
+    """‖Ax − y‖² of distributions that have changed since the fit."""
+    result, curves = np.empty(len(signals)), basis(model).curves
+    for angle in np.unique(fits.angle):
+        found = np.flatnonzero(fits.angle == angle)
+        for rows in np.array_split(found, 1 + len(found) // 2**14):
+            result[rows] = np.square(fits.distribution[rows] @ curves[angle] - signals[rows]).sum(axis=1)
+    return result
