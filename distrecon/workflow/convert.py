@@ -10,12 +10,15 @@ from distrecon.engine.blocks import tile
 from distrecon.engine.job import ArraySpec, Job, Stage
 from distrecon.engine.task import BlockIO
 from distrecon.families.layout import Layout
+from distrecon.families.mrsi import convert as mrs
 from distrecon.io.reader import ScanReader
 from distrecon.io.scan import open_scan
 from distrecon.settings import ScanInputs
 
 
 def plan(inputs: ScanInputs) -> Job:
+    if mrs.accepts(inputs.source):
+        return mrs.plan(inputs.source[0])
     scan = open_scan(inputs)
     reader = ScanReader(scan, inputs.phase_range)
     layout = Layout(scan.grid, scan.n_frames, scan.repetition_time_s, {"echo": scan.n_echoes})

@@ -133,7 +133,7 @@ def _refuse_as_input(output: Store, inputs: Settings) -> None:
 
 
 def _open_source_stores(inputs: Inputs) -> Inputs:
-    """Put a lazy Dataset in place of each source that names a store."""
+    """Put a lazy Dataset in place of each scan that names a store."""
 
     def opened(source: Any) -> Any:
         if not isinstance(source, str | os.PathLike):
@@ -145,5 +145,6 @@ def _open_source_stores(inputs: Inputs) -> Inputs:
         dataset.encoding["distrecon_store"] = store.url
         return dataset
 
-    sources = getattr(inputs, "source", ())
-    return inputs.model_copy(update={"source": tuple(map(opened, sources))}) if sources else inputs
+    scans = {name: value for name, value in inputs if name in ("source", "high_res")}
+    update = {name: tuple(map(opened, v)) if isinstance(v, tuple) else opened(v) for name, v in scans.items()}
+    return inputs.model_copy(update=update)
