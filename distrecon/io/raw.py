@@ -104,11 +104,16 @@ def open_raw(path: Path, counter: str = "contrast", n_volumes: int | None = None
     if np.count_nonzero(rows >= 0) < len(imaging):
         raise InputError(f"{name}: some lines are there twice with the same counters. Check --counter")
 
+    if len(np.unique(shots << 16 | _counter(own, "segment"))) > len(keys):
+        warnings.append(
+            "each image has several segments, which are joined as one shot. Motion between them gives ghosts"
+        )
+
     coils = int(own["active_channels"][0])
     same_coils = heads["active_channels"] == coils
     calibration = np.full((len(numbers), height), -1)
     marked &= same_coils & within & (heads["encoding_space_ref"] == 0) & ~_flagged(heads, "REVERSE")
-    marked &= np.isin(heads["idx"]["slice"], numbers)
+    marked &= np.isin(heads["idx"]["slice"], numbers) & _fit_readout(heads, file.header.samples)
     # Where a line is marked many times, the earliest stands.
     found = np.flatnonzero(marked)
     cells = places[np.searchsorted(numbers, heads["idx"]["slice"][found])] * height + lines[found]
@@ -129,16 +134,15 @@ def _check_readouts(name: str, heads: Array, samples: int) -> None:
         raise InputError(f"{name}: the encoding is 3-D, and only 2-D slices are supported")
     if np.ptp(heads["active_channels"]):
         raise InputError(f"{name}: the number of coils changes during the scan")
-    start = first_sample(heads, samples)
-    # A readout that ends on the centre's mirror image is one sample out, and harmless.
-    ends = start + heads["discard_pre"], start + heads["number_of_samples"] - heads["discard_post"]
-    if (
-        ends[0].min() < -1
-        or ends[1].max() > samples + 1
-        or (ends[0] > samples // 2).any()
-        or (ends[1] <= samples // 2).any()
-    ):
+    if not _fit_readout(heads, samples).all():
         raise InputError(f"{name}: the readouts do not fit the header's {samples} samples about their center_sample")
+
+
+def _fit_readout(heads: Array, samples: int) -> Mask:
+    start = first_sample(heads, samples)
+    first, end = start + heads["discard_pre"], start + heads["number_of_samples"] - heads["discard_post"]
+    # A readout that ends on the centre's mirror image is one sample out, and harmless.
+    return (first >= -1) & (first <= samples // 2) & (end > samples // 2) & (end <= samples + 1)
 
 
 def _volumes(name: str, heads: Array, counter: str, n_volumes: int | None) -> Array:

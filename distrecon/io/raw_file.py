@@ -82,33 +82,33 @@ class Readouts:
     def __init__(self, table: Any, header: RawHeader):
         self._table, self._header = table, header
 
-    def _read(self, rows: Array) -> Iterator[tuple[int, Any, Array]]:
-        """For each of `rows`: its index there, its header, and its samples by coil, without those to discard."""
-        order = np.argsort(rows)
-        first, last = rows[order[0]], rows[order[-1]]
-        found = self._table[first : last + 1] if last - first < len(rows) else self._table[rows[order]]
+    def _read(self, rows: Array) -> tuple[Array, list[Array]]:
+        """The headers of `rows`, and the samples of each by coil, without those to discard."""
+        rising, places = np.unique(rows, return_inverse=True)
+        is_run = rising[-1] - rising[0] < len(rising)
+        found = self._table[slice(rising[0], rising[-1] + 1) if is_run else rising][places]
         heads = found["head"]
         layouts = (heads[key].tolist() for key in ("active_channels", "discard_pre", "discard_post"))
-        for index, head, data, coils, before, after in zip(order, heads, found["data"], *layouts, strict=True):
-            samples = data.view(np.complex64).reshape(coils, -1)
-            yield index, head, samples[:, before : samples.shape[1] - after]
+        return heads, [
+            data.view(np.complex64).reshape(coils, -1)[:, before : -after or None]
+            for data, coils, before, after in zip(found["data"], *layouts, strict=True)
+        ]
 
     def images(self, rows: Array) -> Array:
         """By coil, x and y, given the row of each line, or −1 where it is missing. The transform is unitary."""
         length, (width, height) = self._header.samples, self._header.shape
         lines = np.flatnonzero(rows >= 0)
-        readouts = list(self._read(rows[lines]))
-        kspace = np.zeros((len(readouts[0][2]), len(lines), length), np.complex64)
-        for index, head, samples in readouts:
-            start = int(first_sample(head, length)) + int(head["discard_pre"])
+        heads, readouts = self._read(rows[lines])
+        starts = first_sample(heads, length) + heads["discard_pre"]
+        kspace = np.zeros((len(readouts[0]), len(lines), length), np.complex64)
+        for index, (start, samples) in enumerate(zip(starts.tolist(), readouts, strict=True)):
             low, high = max(start, 0), min(start + samples.shape[1], length)
             kspace[:, index, low:high] = samples[:, low - start : high - start]
         # The centres of k-space and of the image lie at half the lengths. Ramps of phase spare the shifts.
         xs = np.arange(width) - width // 2
         hybrid = scipy.fft.ifft(kspace, norm="ortho", overwrite_x=True).take(xs, axis=2)
-        hybrid *= np.exp(
-            -2j * np.pi * np.add.outer((lines - height // 2) * (height // 2) / height, xs * (length // 2) / length)
-        ).astype(np.complex64)
+        turns = (lines - height // 2) * (height // 2) / height, xs * (length // 2) / length
+        hybrid *= np.outer(*(np.exp(-2j * np.pi * part) for part in turns)).astype(np.complex64)
         whole = np.zeros((len(hybrid), height, width), np.complex64)
         whole[:, lines - height // 2] = hybrid
         return scipy.fft.ifft(whole, axis=1, norm="ortho", overwrite_x=True).swapaxes(1, 2)
@@ -119,7 +119,7 @@ class Readouts:
         Only the band that images keep is used: beyond it, the receiver's filter cuts the noise.
         """
         share, parts = self._header.shape[0] / self._header.samples, []
-        for _, head, samples in self._read(rows):
+        for head, samples in zip(*self._read(rows), strict=True):
             band = np.abs(np.fft.fftfreq(samples.shape[1])) <= share / 2
             times = float(head["sample_time_us"]), sample_time_us
             scale = np.sqrt(times[0] / times[1]) if all(0 < time < np.inf for time in times) else 1.0

@@ -1,10 +1,11 @@
 """The inputs and settings of `distrecon tgv`."""
 
+import math
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
 
-from distrecon.families.dsi.params import Acceleration, BValue, MapSettings
+from distrecon.families.dsi.params import Acceleration, BValue, LatticeSettings, MapSettings
 from distrecon.settings import Settings, Sources, flag, setting
 
 Counter = Literal[
@@ -12,6 +13,7 @@ Counter = Literal[
     "user_0", "user_1", "user_2", "user_3", "user_4", "user_5", "user_6", "user_7",
 ]  # fmt: skip
 _Length = Annotated[int, Field(ge=16, le=256)]
+_MOST_COIL_VOXELS = 2**23
 
 
 class TgvInputs(Settings):
@@ -31,7 +33,7 @@ class TgvInputs(Settings):
     )
 
 
-class TgvSettings(MapSettings):
+class TgvSettings(MapSettings, LatticeSettings):
     method: Literal["tgv", "standard"] = setting(
         "tgv", "standard takes each image's magnitude and leaves missing points at zero, for comparison"
     )
@@ -41,11 +43,9 @@ class TgvSettings(MapSettings):
     )
     prior: Literal["5d", "image", "diffusion"] = setting("5d", "the axes along which TGV acts")
     tolerance: Annotated[float, Field(ge=0, lt=1)] = setting(
-        0.002, "stop once the primal-dual residual is below this share of the solution", "SHARE"
+        0.003, "stop once the primal-dual residual is below this share of the data", "SHARE"
     )
     max_iterations: PositiveInt = setting(500, "stop here in any case, with a warning", "N")
-    bmax: BValue | None = setting(None, "where the lattice ends, in s/mm² (default: at the outermost sample)", "B")
-    drift: Literal["fit", "none"] = setting("fit", "correct signal drift, if b=0 images are spread through the scan")
     counter: Counter = setting("contrast", "the counter of an ISMRMRD file that indexes the gradient table")
 
     @model_validator(mode="after")
@@ -60,13 +60,19 @@ class TgvPhantom(Settings):
     """The simulated scan of `distrecon simulate tgv` and `distrecon demo tgv`."""
 
     shape: tuple[_Length, _Length, Annotated[int, Field(ge=1, le=128)]] = setting(
-        (64, 64, 2), "in voxels", ("X", "Y", "Z")
+        (48, 48, 2), "in voxels", ("X", "Y", "Z")
     )
     coils: Annotated[int, Field(ge=1, le=128)] = setting(8, "of the receiver", "N")
     acceleration: Acceleration = setting(3.4, "keep one point of q-space in R; 1 gives a full scan", "R")
     line_step: Annotated[int, Field(ge=1, le=8)] = setting(
         1, "keep every Nth line of k-space, and its centre in the first image", "N"
     )
-    bmax: BValue = setting(2000.0, "in s/mm², on a lattice of 515 points", "B")
+    bmax: BValue = setting(8000.0, "in s/mm², on a lattice of 515 points", "B")
     snr: Annotated[float, Field(ge=0.1)] = setting(20.0, "of white matter at b=0, with the coils combined", "X")
     seed: NonNegativeInt = setting(0, "of the subject, the sampling, the phases and the noise", "N")
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if math.prod(self.shape) * self.coils > _MOST_COIL_VOXELS:
+            raise ValueError(f"--shape and --coils: a phantom has at most {_MOST_COIL_VOXELS:,} voxels times coils")
+        return self

@@ -15,6 +15,8 @@ from .start import first_guess
 
 # A step of the lattice against one of the image. On phantoms and real scans, 0.25 to 1 do about as well.
 _DIFFUSION_SCALE = 0.5
+# That the first guess assumes, against the b=0 signal. More would shrink it to nothing.
+_MOST_NOISE = 0.3
 
 
 def prior_of(settings: TgvSettings, pixel_size_mm: Vector) -> Prior:
@@ -32,7 +34,7 @@ def reconstruct_slice(
         signal[:, lattice.index(samples.points)] = samples.values
         return Solution(signal, 0, True)
     space, prior = Space.of(settings.space, lattice.all_points), prior_of(settings, pixel_size_mm)
-    start = first_guess(space, lattice.all_points, samples, noise_for(prior.alpha, coverage))
+    start = first_guess(space, lattice.all_points, samples, min(noise_for(prior.alpha, coverage), _MOST_NOISE))
     stop = Stop(settings.tolerance, settings.max_iterations)
     return solve(space, region, samples, prior, start, stop, lattice.points)
 

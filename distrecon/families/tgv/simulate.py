@@ -5,12 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from distrecon.families.dsi.lattice import Lattice
-from distrecon.families.dsi.maps import Maps
-from distrecon.families.dsi.params import MapSettings, SchemeSettings
-from distrecon.families.dsi.phantom import Brain, draw_brain, with_noise
+from distrecon.families.dsi.params import SchemeSettings
+from distrecon.families.dsi.phantom import draw_brain, with_noise
 from distrecon.families.dsi.scheme import scheme
-from distrecon.families.dsi.simulate import score
+from distrecon.families.dsi.simulate import score, write_truth
 from distrecon.io.gradients import fsl_axes, table_texts
 from distrecon.io.grid import Grid
 from distrecon.io.nifti import write_nifti
@@ -53,17 +51,3 @@ def simulate(folder: Path, settings: TgvPhantom) -> None:
     write_nifti(folder / "truth" / "s0.nii.gz", [s0], grid, np.float32, mark=_MARK)
     maps = np.moveaxis(scanner.sensitivities, 3, 0)
     write_nifti(folder / "truth" / "sensitivities.nii.gz", maps, grid, np.complex64, extra=(len(maps),), mark=_MARK)
-
-
-def write_truth(folder: Path, brain: Brain, lattice: Lattice, grid: Grid) -> None:
-    truth = brain.attenuation(*lattice.table(lattice.points))
-    maps = Maps(lattice, MapSettings())
-    parts = [maps(part) for part in np.array_split(truth, 1 + len(truth) // 4096)]
-    known = {name: np.concatenate([part[name] for part in parts]) for name in ("gfa", "fa", "rtop", "odf_sh")}
-    known |= {"fibres": brain.fibres.reshape(len(truth), -1), "mask": np.ones(len(truth), np.uint8)}
-    (folder / "truth").mkdir(exist_ok=True)
-    for name, values in known.items():
-        columns = (brain.on_grid(column) for column in values.reshape(len(truth), -1).T)
-        write_nifti(
-            folder / "truth" / f"{name}.nii.gz", columns, grid, values.dtype, extra=values.shape[1:], mark=_MARK
-        )

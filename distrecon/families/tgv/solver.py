@@ -23,7 +23,7 @@ SECOND_ORDER_RATIO = 2.0
 _RELAXATION = 1.9
 # How the product of the steps, which the operator's norm fixes, is shared out. The dual is of size α and ρ
 # of size one, so τ goes as 1/α. These change the speed alone. A propagator's v is small, and a signal's is not.
-_TAU_ALPHA = 0.03
+_TAU_ALPHA, _LEAST_TAU = 0.03, 0.5
 _TAU_OF_V = {"r": 0.03, "q": 0.5}
 
 
@@ -43,7 +43,7 @@ class Solution(NamedTuple):
 def step_sizes(prior: Prior, space: str) -> tuple[Array, Array]:
     """τ of ρ and v, and σ of the two duals, such that ‖σ^½ K τ^½‖ ≤ 1."""
     norm = 2 * math.hypot(*prior.scales)
-    taus = _TAU_ALPHA / (prior.alpha * norm) * np.array([1, _TAU_OF_V[space]])
+    taus = max(_TAU_ALPHA / (prior.alpha * norm), _LEAST_TAU) * np.array([1, _TAU_OF_V[space]])
     sigmas = 1 / np.array([taus[0] * norm**2 + taus[1], taus[1] * norm**2])
     bound = np.linalg.norm(np.sqrt(sigmas)[:, None] * [[norm, 1], [0, norm]] * np.sqrt(taus), 2)
     return taus, sigmas / bound**2
@@ -144,9 +144,9 @@ class PrimalDual:
 
 
 def solve(space: Space, region: Mask, samples: Samples, prior: Prior, start: Floats, stop: Stop, at: Array) -> Solution:
-    """The signal at the points `at`, once the residual is below the tolerance times the norm of ρ."""
+    """The signal at the points `at`, once the residual is below the tolerance times the norm of the samples."""
     solver = PrimalDual(space, region, samples, prior, start)
-    norm_squared = float(np.square(start).sum(dtype=float))
+    norm_squared = float(np.square(samples.values).sum(dtype=float))
     iterations, converged = 0, False
     while iterations < stop.max_iterations and not converged:
         iterations, converged = iterations + 1, stop.reached(solver.iterate(), norm_squared)

@@ -1,4 +1,4 @@
-"""A first guess of ρ. The primal-dual method is slow to fill q-space from nothing: this saves nine tenths of it."""
+"""A first guess of ρ. The primal-dual method is slow to fill q-space from nothing: this halves the iterations."""
 
 import numpy as np
 
