@@ -11,7 +11,7 @@ from distrecon.families.mrsi.calibration import calibrate, remove
 from distrecon.families.mrsi.maps import readout
 from distrecon.families.mrsi.simulate import compare
 from distrecon.families.mrsi.spectrum import Axis
-from distrecon.families.mrsi.subspaces import protected_subspace, without
+from distrecon.families.mrsi.subspaces import dry, protected_subspace, without
 from distrecon.io.mrs import open_mrs
 
 from .measure import best, command, row, timed
@@ -62,6 +62,7 @@ def lipid_filter(scratch: Path) -> None:
 
     def ours(method: str) -> np.ndarray:
         made = lipid_basis(scalp, protected, 0.999 * basis.largest * basis.strengths[-1])
+        made = made._replace(shapes=dry(axis, made.shapes))
         return made.subtract(brain, remove(method, made, made.coefficients(brain), found[method].beta)[0])
 
     def dense() -> np.ndarray:

@@ -7,7 +7,6 @@ import base64
 import itertools
 import json
 import math
-import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -183,6 +182,15 @@ def _check_values(name: str, dtype: np.dtype[Any], extra: Shape) -> None:
         raise InputError(f"{name}: has no fourth axis, which in NIfTI-MRS is the time of the FID")
 
 
+def _text(content: bytes) -> str:
+    """The standard asks for UTF-8. No number or key depends on the code page that is assumed for other bytes."""
+    try:
+        text = content.decode(json.detect_encoding(content))
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", "replace")
+    return text.rstrip("\0")
+
+
 def _file_header(image: NiftiImage) -> MrsHeader:
     header, extensions = read_extensions(image)
     content = next((content for code, content in extensions if code == _CODE), None)
@@ -191,13 +199,8 @@ def _file_header(image: NiftiImage) -> MrsHeader:
             f"{image.name}: the NIfTI-MRS header extension (code {_CODE}) is missing, and with it the spectrometer "
             "frequency. Convert the scan with spec2nii; programs that do not know the format may drop the extension"
         )
-    content = content.rstrip(b"\0")
     try:
-        try:
-            text = content.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = content.decode("latin-1")
-        extension = json.loads(text, strict=False)
+        extension = json.loads(_text(content), strict=False)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{image.name}: the NIfTI-MRS header extension is not valid JSON: {error}") from None
     intent = re.match(rb"mrs_v\d+_\d+", header["intent_name"].item())
@@ -208,7 +211,7 @@ def _file_header(image: NiftiImage) -> MrsHeader:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float | np.floating) and not isinstance(value, bool) and abs(value) < 1e30
+    return isinstance(value, int | float | np.floating) and not isinstance(value, bool) and -1e30 < value < 1e30
 
 
 def _too_deep(value: Any, levels: int) -> bool:

@@ -12,7 +12,7 @@ from .l1 import remove_l1
 from .maps import readout
 from .singlets import Singlets, find_singlets
 from .spectrum import NAA_PPM, Axis, noise_level
-from .subspaces import Shim, protected_subspace, singlet_subspace, water_subspace, without
+from .subspaces import Shim, dry, protected_subspace, singlet_subspace, water_subspace, without
 
 LEAST_NAA = 0.95
 _CANDIDATES = {"l2": np.logspace(0, 9, 37), "l1": np.logspace(-3, 2, 16)}
@@ -85,7 +85,7 @@ def _choose(sweep: Sweep, rule: str) -> int:
     """The filter is a ridge regression of d on L with the weight 1/β, and the classical rules apply to that."""
     last = len(sweep.weights) - 1
     if rule == "discrepancy":
-        return next(iter(np.flatnonzero(sweep.left_in_basis <= 1)), last)
+        return int(next(iter(np.flatnonzero(sweep.left_in_basis <= 1)), last))
     if rule == "lcurve":
         curve = LCurve(1 / sweep.weights[::-1], sweep.left[::-1], sweep.mixture[::-1])
         # Where the curve has come to rest, its curvature is rounding.
@@ -123,7 +123,10 @@ def calibrate(
 
     protected = protected_subspace(axis, protect, lines.shim)
     basis = lipid_basis(scalp, protected, floor)
+    if protect != "none":
+        basis = basis._replace(shapes=dry(axis, basis.shapes))
     if method == "l1":
+        # It takes too long to try every weight on the whole sample. Voxels with NAA come first.
         some = np.argsort(~lines.naa.any(axis=1), kind="stable")[: max(_L1_VOXELS, int(lines.naa.any(axis=1).sum()))]
         some = some[:: max(1, len(some) // _L1_VOXELS)]
         brain, lines = brain[some], lines._replace(fids=lines.fids[some], naa=lines.naa[some])

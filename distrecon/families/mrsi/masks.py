@@ -69,7 +69,7 @@ def find_scalp(lipid: Array, voxel_size_mm: Vector, share: float = RIDGE_SHARE) 
 def find_brain(scalp: Mask, voxel_size_mm: Vector) -> Mask | None:
     """What the scalp encloses, or None if it leaves too much of the way around open."""
     thinnest = int(np.argmin(np.where(np.array(scalp.shape) > 1, np.multiply(scalp.shape, voxel_size_mm), 0)))
-    ring = scalp.any(axis=thinnest, keepdims=True)
+    ring = scalp.max(axis=thinnest, keepdims=True)
     disc = _hull(ring)
     rim = disc & ~scipy.ndimage.binary_erosion(disc, border_value=1)
     near = scipy.ndimage.distance_transform_edt(~ring) <= _REACH_VOXELS

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from distrecon.engine.blocks import Block, tile
+from distrecon.engine.blocks import tile
 from distrecon.engine.job import ArraySpec, Stage
 from distrecon.io.grid import SPACE, Grid
 from distrecon.io.mrs import MrsHeader
@@ -41,7 +41,6 @@ def dimension_sizes(grid: Grid, copy: CopyScans, steps: Steps, masks: dict[str, 
         **{f"{name}_fid": min(most, int(masks[m].sum()) * scan.transients) for name, (m, most) in SAMPLES.items()},
         **steps.higher,
         "time": scan.points,
-        "transient": scan.transients,
         "component": MAX_RANK,
         "map": len(MAPS),
     }
@@ -63,7 +62,7 @@ def array_specs(layout: Layout, header: MrsHeader, copy: CopyScans, steps: Steps
     def scratch(*dims: str, dtype: str = "complex64") -> ArraySpec:
         if dims[:3] != SPACE:
             return ArraySpec(dims, dtype, scratch=True)
-        lengths = {**cut, "transient": 1}
+        lengths = {**cut, **dict.fromkeys(steps.higher, 1)}
         return ArraySpec(dims, dtype, lengths, scratch=True, fortran=True)
 
     arrays = {
@@ -72,8 +71,8 @@ def array_specs(layout: Layout, header: MrsHeader, copy: CopyScans, steps: Steps
         "lipid_reduction": layout.volume("reduction of lipid signal", "dB"),
         "mask": layout.volume("the voxels that were filtered", dtype="bool"),
         "lipid_mask": layout.volume("the voxels of the lipid basis", dtype="bool"),
-        "given": scratch(*SPACE, "time", "transient"),
-        "maps": scratch(*SPACE, "map", "transient", dtype="float32"),
+        "given": scratch(*SPACE, "time", *steps.higher),
+        "maps": scratch(*SPACE, "map", *steps.higher, dtype="float32"),
         **{name: scratch(f"{name}_fid", "time") for name in SAMPLES},
         "probes": scratch("time", "component"),
         "shapes": scratch("time", "component"),
@@ -86,10 +85,7 @@ def array_specs(layout: Layout, header: MrsHeader, copy: CopyScans, steps: Steps
 
 def stages(grid: Grid, sizes: dict[str, int], copy: CopyScans, steps: Steps) -> list[Stage]:
     scan, cut = copy.scans[0], _cut(grid, steps.axis.points)
-    blocks = []
-    for transient in range(scan.transients):
-        at = {dim: slice(i, i + 1) for dim, i in {**scan.index(transient), "transient": transient}.items()}
-        blocks += [Block({**slab.core, **at}, {**slab.extent, **at}) for slab in tile(sizes, cut)]
+    blocks = tile(sizes, {**dict.fromkeys(steps.higher, 1), **cut})
     voxels, fid_bytes = math.prod(grid.shape), 8 * scan.points
     samples = fid_bytes * sum(sizes[f"{name}_fid"] for name in SAMPLES)
     block = fid_bytes * sizes["x"] * int(np.prod([min(step, sizes[dim]) for dim, step in cut.items()]))

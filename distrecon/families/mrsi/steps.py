@@ -1,6 +1,5 @@
 """What each block of a lipid job does: read from the store, call the maths, write to the store."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,7 +59,7 @@ class CopyScans:
         match = self.match and self.match._replace(sampled=io.read("sampled"))
         streams = (read_again(s, self.length, c) for s, c in zip(self.scans, self.checksums, strict=True))
         for (transient, start, values), *high in zip(*streams, strict=True):
-            at: dict[str, Any] = {"time": slice(start, start + self.length), "transient": transient}
+            at: dict[str, Any] = {"time": slice(start, start + self.length), **scan.index(transient)}
             if match:
                 values, plain = combine(values, high[0].values, scalp, match)
                 io.write("plain", plain, **at)
@@ -121,12 +120,11 @@ class Steps:
 
     def suppress(self, io: BlockIO) -> Notes:
         at = {dim: io.block.core[dim].start for dim in self.higher}
-        transient = io.block.core["transient"].start
         brain = io.read("mask")
         inside = np.flatnonzero(brain.ravel(order="F"))
 
         def fids_of(name: str) -> Array:
-            return _rows(io.read(name, transient=transient))
+            return _rows(io.read(name, **at))
 
         read, fids = readout(self.axis), fids_of("given")
         spectra = read.spectra(fids)
@@ -147,14 +145,14 @@ class Steps:
             maps[name] = np.zeros(brain.size, np.float32)
             maps[name][inside] = values
         stacked = np.array([maps[name] for name in MAPS]).T
-        io.write("maps", stacked.reshape(*brain.shape, -1, order="F"), transient=transient)
+        io.write("maps", stacked.reshape(*brain.shape, -1, order="F"), **at)
         late = f"l1 did not converge in {MAX_ITERATIONS} iterations in some voxels"
         return {"warnings": [late]} if unfinished else {}
 
     def summarise(self, io: BlockIO) -> Notes:
-        transients = math.prod(self.higher.values())
-        energy: Any = sum(np.square(io.read("maps", transient=index), dtype=float) for index in range(transients))
-        maps = dict(zip(MAPS, np.moveaxis(np.sqrt(energy / transients), 3, 0), strict=True))
+        transients = [dict(zip(self.higher, index, strict=True)) for index in np.ndindex(*self.higher.values())]
+        energy: Any = sum(np.square(io.read("maps", **at), dtype=float) for at in transients)
+        maps = dict(zip(MAPS, np.moveaxis(np.sqrt(energy / len(transients)), 3, 0), strict=True))
         for name, values in maps.items():
             io.write(name, values)
         brain = io.read("mask")

@@ -1,4 +1,4 @@
-"""The subspaces of residual water, of the metabolites' singlets, and of the main lipid peaks.
+"""The subspaces of residual water and of the metabolites' singlets.
 
 The tails of a line reach across the whole spectrum, so leaving out its bins is not enough.
 Projecting out every FID that it can have removes the tails too. All are orthonormal FIDs in rows.
@@ -19,6 +19,8 @@ _WATER_WIDTHS_PPM = (0.01, 0.04, 0.15)
 # lose most of their weight: a finer cut would take in broad lines, and so hide the lipid.
 _WATER_CUT = 1e-4
 _SINGLET_CUT = 0.1
+# What lipid of unit norm has along one row of the water's subspace.
+_LIPID_TAIL = 0.05
 
 
 class Shim(NamedTuple):
@@ -42,13 +44,32 @@ def span(lines: Array, cut: float) -> Array:
 
 
 @lru_cache(4)
-def water_subspace(axis: Axis) -> Array:
-    """Empty if the spectrum does not reach the water."""
+def _water(axis: Axis) -> tuple[Array, Array]:
+    """The subspace, and the share of a typical water line's energy along each of its rows."""
     if not axis.covers(WATER_PPM):
-        return np.zeros((0, axis.points), np.complex64)
+        return np.zeros((0, axis.points), np.complex64), np.zeros(0, np.float32)
     step = max(axis.width_ppm / axis.points, _WATER_WIDTHS_PPM[0]) / 1.5
     shifts = np.linspace(-_WATER_WITHIN_PPM, _WATER_WITHIN_PPM, int(2 * _WATER_WITHIN_PPM / step) + 2)
-    return span(axis.unit_lines(WATER_PPM + shifts, _WATER_WIDTHS_PPM), _WATER_CUT)
+    lines = axis.unit_lines(WATER_PPM + shifts, _WATER_WIDTHS_PPM)
+    subspace = span(lines, _WATER_CUT)
+    return subspace, (np.abs(lines @ subspace.conj().T) ** 2).mean(axis=0).astype(np.float32)
+
+
+def water_subspace(axis: Axis) -> Array:
+    """Empty if the spectrum does not reach the water."""
+    return _water(axis)[0]
+
+
+def dry(axis: Axis, shapes: Array) -> Array:
+    """Components of the lipid, of unit norm outside the protected subspace, less the scalp's water in them.
+
+    Subtracting them would otherwise print that water into the brain. Projecting it out would leave the lipid's own
+    tails behind, so this is a Wiener estimate, which does nothing to a component that holds more lipid than water.
+    """
+    subspace, shares = _water(axis)
+    parts = shapes @ subspace.conj().T
+    energies = np.maximum(np.linalg.norm(parts, axis=1, keepdims=True) ** 2 - 1, 0) * shares
+    return shapes - (parts * energies / (energies + _LIPID_TAIL**2)) @ subspace
 
 
 def singlet_subspace(axis: Axis, shim: Shim) -> Array:
