@@ -7,7 +7,7 @@ from pathlib import Path
 
 from .measure import machine
 
-MODULES = ("qsm_solvers", "qsm_pipeline", "dsi_accuracy", "dsi_speed")
+MODULES = ("qsm_solvers", "qsm_pipeline", "dsi_accuracy", "dsi_speed", "tgv_accuracy", "tgv_speed")
 BENCHMARKS = {
     function.__name__: function for name in MODULES for function in import_module(f".{name}", __package__).BENCHMARKS
 }

@@ -82,10 +82,10 @@ def test_images_come_back_at_any_size_and_oversampling(tmp_path, width, lines, s
     assert scan.grid.code == 0
 
 
-def generate(path, *flags):
+def generate(path, *flags, matrix=48):
     if not shutil.which("ismrmrd_generate_cartesian_shepp_logan"):
         pytest.skip("needs Debian's ismrmrd-tools")
-    command = ["ismrmrd_generate_cartesian_shepp_logan", "-m", "48", "-o", path, *flags]
+    command = ["ismrmrd_generate_cartesian_shepp_logan", "-m", str(matrix), "-o", path, *flags]
     subprocess.run(command, check=True, capture_output=True)
     return path
 

@@ -1,0 +1,299 @@
+"""`distrecon tgv` from files to stores."""
+
+import re
+import shutil
+import threading
+import time
+import tracemalloc
+from pathlib import Path
+from types import SimpleNamespace
+
+import h5py
+import nibabel as nib
+import numpy as np
+import pytest
+
+import distrecon
+from distrecon.engine import capacity
+from distrecon.errors import InputError
+from distrecon.families.dsi.errors import angular_errors_deg, propagator_error_percent, signal_error_percent
+from distrecon.families.dsi.lattice import Lattice
+from distrecon.families.dsi.phantom import draw_brain
+from distrecon.families.tgv import steps
+from distrecon.io.grid import Grid
+from distrecon.io.raw_writer import Shot, write_raw
+from tests.helpers import relative_error, save
+from tests.io.test_raw import generate
+
+
+def run(source, **settings):
+    return distrecon.tgv(source, save="signal", quiet=True, **settings)
+
+
+def phantom(folder, kind="tgv", shape=(24, 24, 1), **settings):
+    scan = SimpleNamespace(folder=distrecon.simulate(kind, folder, shape=shape, **settings), brain=draw_brain(shape, 0))
+    scan.mask, scan.file = scan.folder / "truth/mask.nii.gz", next(scan.folder.glob("*_dwi.[hn]*"))
+    scan.tables = {suffix: scan.folder / f"sub-phantom_dwi.{suffix}" for suffix in ("bval", "bvec")}
+    lattice = Lattice(settings.get("bmax", 8000) / 25, 25)
+    truth = scan.brain.attenuation(*lattice.table(lattice.points))
+
+    def error(source=scan.folder, **settings):
+        scan.last = run(source, mask=scan.mask, **scan.tables, **settings)
+        signal = scan.last.signal.values[scan.brain.mask][:, : len(lattice.points)]
+        return propagator_error_percent(signal, truth, lattice).mean()
+
+    scan.error = error
+    return scan
+
+
+@pytest.fixture(scope="module")
+def sparse(tmp_path_factory):
+    """The paper's first protocol, with four coils."""
+    scan = phantom(tmp_path_factory.mktemp("sparse"), coils=4, bmax=2000)
+    scan.default, scan.result = scan.error(), scan.last
+    return scan
+
+
+@pytest.fixture(scope="module")
+def images(tmp_path_factory):
+    scan = phantom(tmp_path_factory.mktemp("images"), "dsi", (20, 18, 3), snr=20)
+    scan.default, scan.result = scan.error(), scan.last
+    return scan
+
+
+def rewritten(scan, folder, edit):
+    """A copy of the file with other acquisitions."""
+    path = shutil.copy(scan.file, folder / "edited.h5")
+    with h5py.File(path, "r+") as file:
+        records = edit(file["dataset/data"][:])
+        file["dataset/data"].resize(records.shape)
+        file["dataset/data"][:] = records
+    return path
+
+
+def test_undersampled_by_3_4_it_beats_the_full_scan_and_zero_filling(sparse, tmp_path):
+    full = phantom(tmp_path, coils=4, bmax=2000, acceleration=1)
+    assert sparse.default < 0.75 * full.error(method="standard")
+    assert sparse.default < 0.1 * sparse.error(method="standard")
+    assert sparse.default < sparse.error(space="q") < 0.5 * sparse.error(method="standard")
+
+
+def test_at_high_b_it_halves_the_error_and_five_dimensions_beat_fewer(tmp_path):
+    scan = phantom(tmp_path, coils=1, acceleration=1)
+    default = scan.error()
+    assert angular_errors_deg(scan.last.peaks.values[scan.brain.mask], scan.brain.fibres).mean() < 8
+    assert default < 0.5 * scan.error(method="standard")
+    assert default < min(scan.error(prior="image"), scan.error(prior="diffusion"))
+
+
+def test_the_automatic_alpha_is_near_the_best_and_can_be_given(sparse):
+    alpha = sparse.result.settings["alpha"]
+    assert sparse.default < min(sparse.error(alpha=alpha / 3), sparse.error(alpha=alpha * 3))
+    assert sparse.error(alpha=alpha) == pytest.approx(sparse.default)
+
+
+def test_a_body_coil_image_or_given_sensitivities_even_the_intensity(sparse, tmp_path):
+    def unevenness(result):
+        return np.log(result.s0.values[sparse.brain.mask] / sparse.brain.s0).std()
+
+    body = nib.load(sparse.folder / "body_coil.nii.gz")
+    kspace = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(body.get_fdata()[..., 0]))).T[:, None]
+    write_raw(tmp_path / "body.h5", Grid(body.shape, body.affine), 1, kspace[:1], [Shot(0, 0, np.arange(24), kspace)])
+    assert unevenness(sparse.result) > 0.15
+    for given in (
+        {"body_coil": sparse.folder / "body_coil.nii.gz"},
+        {"body_coil": tmp_path / "body.h5"},
+        {"sensitivities": sparse.folder / "truth/sensitivities.nii.gz"},
+    ):
+        assert sparse.error(**given) < 1.1 * sparse.default
+        assert unevenness(sparse.last) < 0.06
+
+
+def test_every_other_line_of_k_space_costs_little(tmp_path):
+    scan = phantom(tmp_path, coils=6, bmax=2000, line_step=2)
+    assert scan.error() < 6.5
+    assert "50.3 % of their lines" in scan.last.inferred["kspace"]
+
+
+def test_partial_fourier_with_no_noise_scan(sparse, tmp_path):
+    def edit(records):
+        return records[records["head"]["idx"]["kspace_encode_step_1"] >= 4]
+
+    assert sparse.error(rewritten(sparse, tmp_path, edit)) < 1.6 * sparse.default
+    assert "edge of k-space" in sparse.last.inferred["noise_from"]
+    assert sparse.last.settings["alpha"] == pytest.approx(sparse.result.settings["alpha"], rel=0.25)
+
+
+def test_the_scale_of_k_space_and_a_drift_do_not_matter(sparse, tmp_path):
+    def edit(records):
+        for record in records:
+            record["data"][:] *= 1e-7 * (1 - 0.1 * record["head"]["idx"]["contrast"] / 158)
+        return records
+
+    sparse.error(rewritten(sparse, tmp_path, edit))
+    assert relative_error(sparse.last.signal, sparse.result.signal.values) < 0.005
+    assert relative_error(1e7 * sparse.last.s0, sparse.result.s0.values) < 0.005
+
+
+def test_coils_that_cannot_be_calibrated_need_sensitivities(sparse, tmp_path):
+    path = rewritten(sparse, tmp_path, lambda records: records[records["head"]["idx"]["kspace_encode_step_1"] % 2 == 0])
+    with pytest.raises(InputError, match="Give --sensitivities"):
+        sparse.error(path)
+    assert sparse.error(path, sensitivities=sparse.folder / "truth/sensitivities.nii.gz") < 2.5 * sparse.default
+
+
+def test_a_file_of_the_ismrmrd_tools_as_a_scan_with_no_diffusion(sparse, tmp_path):
+    path = generate(tmp_path / "a.h5", "-c", "2", "-r", "159", "-C", matrix=24)
+    result = run(path, **sparse.tables, counter="repetition", method="standard")
+    sampled = result.signal.values[result["mask"].values].mean(axis=0)
+    assert np.count_nonzero(sampled) == 301
+    np.testing.assert_allclose(sampled[sampled > 0], 1, atol=0.06)
+    assert any("no orientation" in warning for warning in result.warnings)
+
+
+def test_magnitude_images_are_denoised_and_have_the_outputs_of_dsi(images):
+    theirs = distrecon.dsi(images.folder, mask=images.mask, method="zero-fill", save="signal", quiet=True)
+    assert images.default < 0.5 * images.error(method="standard")
+    assert set(images.last.variables) == set(theirs.variables) == set(images.result.variables)
+    for name in ("s0", "signal", "odf_sh", "gfa", "fa", "rtop", "msd"):
+        assert (
+            relative_error(images.last[name].values[images.brain.mask], theirs[name].values[images.brain.mask]) < 1e-4
+        )
+        assert images.result[name].attrs == theirs[name].attrs
+
+
+def test_a_converted_store_on_a_cluster_gives_the_same(images, tmp_path, cluster):
+    distrecon.convert(images.file, tmp_path / "scan.zarr", quiet=True)
+    assert images.error(tmp_path / "scan.zarr", scheduler=cluster.address) == pytest.approx(images.default, rel=1e-4)
+
+
+def test_k_space_on_a_cluster_gives_the_same(sparse, cluster):
+    assert sparse.error(scheduler=cluster.address) == pytest.approx(sparse.default, rel=1e-4)
+
+
+def test_slices_lie_across_the_thick_axis_and_a_bad_voxel_is_left_out(images, tmp_path):
+    data = nib.load(images.file).get_fdata(dtype=np.float32)
+    data[10, 9, 1, 7] = np.nan
+    vectors, order = np.loadtxt(images.tables["bvec"]), [2, 0, 1]
+    affine = np.diag([-2.0, 2, 5, 1])
+    np.savetxt(tmp_path / "turned.bvec", vectors[order])
+    straight = run(save(tmp_path / "straight.nii", data, affine), **images.tables)
+    turned = run(
+        save(tmp_path / "turned.nii", data.transpose(*order, 3), affine[:, [*order, 3]]), bval=images.tables["bval"]
+    )
+    assert not straight["mask"][10, 9, 1] and np.isfinite(straight.signal).all()
+    assert turned.inferred["slices"].endswith("along x")
+    assert relative_error(turned.signal.values.transpose(1, 2, 0, 3), straight.signal.values) < 1e-3
+
+
+def test_the_limit_on_iterations_warns(images):
+    images.error(max_iterations=2)
+    assert "slice 1 had not converged at --max-iterations 2" in images.last.warnings
+
+
+def block_bytes(source, **settings):
+    return run(source, dry_run=True, **settings).stages[-1]["memory_bytes"]
+
+
+def test_a_slice_that_cannot_fit_is_refused_before_any_work(sparse, tmp_path, monkeypatch, cli):
+    monkeypatch.setattr(capacity, "MEMORY_LIMIT", block_bytes(sparse.folder))
+    assert "does not fit" in cli("tgv", sparse.folder, "-o", tmp_path / "a.zarr", "--dry-run").out
+    done = cli("tgv", sparse.folder, "-o", tmp_path / "a.zarr")
+    assert done.code == 2 and "does not fit in a worker" in done.err
+    assert not (tmp_path / "a.zarr").exists()
+
+
+@pytest.mark.parametrize("room, at_once", [(2, 1), (3.5, 2)])
+def test_only_as_many_slices_run_at_once_as_fit(images, monkeypatch, room, at_once):
+    monkeypatch.setattr(capacity, "MEMORY_LIMIT", room * block_bytes(images.folder))
+    running, counts, solve = set(), [], steps.reconstruct_slice
+
+    def counted(*arguments):
+        running.add(threading.get_ident())
+        time.sleep(0.5)
+        counts.append(len(running))
+        solution = solve(*arguments)
+        running.remove(threading.get_ident())
+        return solution
+
+    monkeypatch.setattr(steps, "reconstruct_slice", counted)
+    run(images.folder, workers=3, max_iterations=1)
+    assert max(counts) == at_once
+
+
+@pytest.mark.parametrize("line_step", [1, 2])
+def test_the_declared_memory_covers_what_a_slice_allocates(tmp_path, monkeypatch, line_step):
+    scan, peaks = phantom(tmp_path, shape=(32, 32, 1), coils=2, line_step=line_step), []
+    compute = steps.Reconstruct.__call__
+    # Compiling would be counted too.
+    run(scan.folder, max_iterations=1)
+
+    def traced(self, io):
+        tracemalloc.start()
+        notes = compute(self, io)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        return notes
+
+    monkeypatch.setattr(steps.Reconstruct, "__call__", traced)
+    run(scan.folder, max_iterations=1)
+    assert peaks[0] < block_bytes(scan.folder) < 1.6 * peaks[0]
+
+
+def test_refusals(sparse, images, tmp_path):
+    affine, ones = nib.load(sparse.mask).affine, np.ones((24, 24, 1, 4), np.float32)
+    one_voxel = save(
+        tmp_path / "one.nii", np.uint8(np.arange(1080).reshape(20, 18, 3) == 568), nib.load(images.mask).affine
+    )
+    for source, settings, message in [
+        ([sparse.file, sparse.file], {}, "takes one scan"),
+        (shutil.copy(sparse.file, tmp_path), {}, "Give --bval"),
+        (sparse.file, images.tables, "the gradient table has 181"),
+        (sparse.file, {"method": "standard", "alpha": 0.01}, "--alpha is not used"),
+        (sparse.file, {"sensitivities": save(tmp_path / "a.nii", ones, affine)}, "sensitivities are complex"),
+        (sparse.file, {"sensitivities": sparse.mask}, "the scan has 4 coils"),
+        (sparse.file, {"body_coil": images.mask}, "not on the scan's grid"),
+        (sparse.file, {"body_coil": sparse.file}, "one image"),
+        (sparse.file, {"body_coil": save(tmp_path / "b.nii", 0 * ones[..., 0], affine)}, "is zero in most"),
+        (images.file, {"counter": "set"}, "--counter goes with k-space"),
+        (images.file, {"mask": one_voxel}, "Set --alpha"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            run(source, output=tmp_path / "out.zarr", **settings)
+    assert not (tmp_path / "out.zarr").exists()
+    assert run(images.file, mask=one_voxel, alpha=0.005).fa.values.max() > 0
+    with pytest.raises(InputError, match="voxels times coils"):
+        distrecon.simulate("tgv", tmp_path / "huge", shape=(256, 256, 100), coils=32)
+
+
+def test_the_demo(tmp_path):
+    odf_error, fibres_found, mapped = distrecon.demo("tgv", tmp_path, quiet=True).errors_percent.values()
+    assert odf_error < 10 and fibres_found > 85 and mapped > 97
+
+
+def test_the_example_in_the_manual_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, names = (Path(__file__).parents[3] / "docs/tgv.md").read_text("utf-8"), {}
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    assert names["smoother"].settings["alpha"] == 2 * names["result"].settings["alpha"]
+
+
+def test_real_voxels_left_out_are_predicted_about_as_well_as_by_dsi(real_data, tmp_path):
+    stem = real_data / "dsi/DSI11_invivo_b7k_"
+    scan, b_values, vectors = nib.load(f"{stem}roi.nii.gz"), *(np.loadtxt(f"{stem}{n}.txt") for n in ("bvals", "bvecs"))
+    kept = (np.random.default_rng(0).random(515) < 0.3) | (b_values < 300)
+    np.savetxt(tmp_path / "a.bval", b_values[kept])
+    np.savetxt(tmp_path / "a.bvec", vectors[kept])
+    path = save(tmp_path / "a.nii", scan.get_fdata()[..., kept], scan.affine)
+    full = distrecon.dsi(
+        f"{stem}roi.nii.gz", bval=f"{stem}bvals.txt", bvec=f"{stem}bvecs.txt", save="signal", quiet=True
+    )
+    missing = run(path, method="standard").signal.values.any(axis=(0, 1, 2)) == 0
+
+    def error(result):
+        return signal_error_percent(
+            *((r.signal * r.s0).values.reshape(45, -1)[:, missing] for r in (result, full))
+        ).mean()
+
+    assert missing.sum() > 200
+    assert error(run(path)) < 1.2 * error(distrecon.dsi(path, save="signal", quiet=True)) < 25
