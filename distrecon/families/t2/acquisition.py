@@ -66,6 +66,8 @@ def survey_acquisition(inputs: T2Inputs, settings: T2Settings) -> Acquisition:
         mask, entry = read_mask(inputs.mask, "mask", grid)
         entries.append(entry)
     warnings = []
+    if any(reader.unsigned for reader in readers):
+        warnings.append("the magnitude overflowed its signed 16 bits, and was read as unsigned")
     if lost := np.count_nonzero(mask & ~finite):
         warnings.append(f"{lost:,} voxels of the mask are NaN or infinite in some echo, and were left out")
     mask = mask & finite & (early > 0)

@@ -243,7 +243,7 @@ def _sweep(start: int, stop: int, reds: int, state: _State, tables: _Tables, pac
         slack, wanted = stiffness / weight * compliance, load(data, voxel) * compliance
 
         # Block principal pivoting, from the last sweep's free set, which is seldom wrong.
-        fewest, chances = n + 1, 0
+        fewest, chances, rounding = n + 1, 0, np.float32(_ROUNDING)
         for _ in range(_MOST_PIVOTS):
             first = second = projection = spread(0.0)
             for i in range(count):
@@ -262,15 +262,17 @@ def _sweep(start: int, stop: int, reds: int, state: _State, tables: _Tables, pac
                 for k in range(_STIFF):
                     new += small[3 * LANES + k] * load(by_rank, (angle * pieces + piece) * rank + k)
                 store(trial, piece, new)
-                excess += maximum(new * load(sides, piece) - _ROUNDING, 0.0)
+                excess += maximum(new * load(sides, piece) - rounding, 0.0)
             if total(excess) == 0:
                 break
             wrong, last = 0, _index(0)
             for j in range(_index(n)):
-                if trial[j] * sides[j] > np.float32(_ROUNDING):
+                if trial[j] * sides[j] > rounding:
                     wrong, last = wrong + 1, j
             fewest, chances = (wrong, 3) if wrong < fewest else (fewest, chances - 1)
-            # Exchanging all that are wrong can go round in circles. Exchanging the last alone cannot.
+            # Exchanging all that are wrong can go round in circles. Exchanging the last alone cannot,
+            # but for rounding, so less is asked each time. The next sweep makes up for it.
+            rounding *= np.float32(1.1)
             sides[last] = -sides[last]
             count = _index(0)
             for j in range(_index(n)):
@@ -278,10 +280,6 @@ def _sweep(start: int, stop: int, reds: int, state: _State, tables: _Tables, pac
                     sides[j] = np.float32(-1 if trial[j] > 0 else 1)
                 free[count] = j
                 count += _index(sides[j] < 0)
-        else:
-            for piece in range(pieces):
-                store(trial, piece, load(x, own + piece))
-            change += 1e6
 
         for piece in range(pieces):
             new = maximum(load(trial, piece), 0.0)

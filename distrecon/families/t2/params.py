@@ -49,13 +49,13 @@ class T2Settings(Settings):
     flip_angle: Annotated[float, Field(ge=MIN_ANGLE_DEG, le=180)] | Literal["auto"] | None = setting(
         None, "the refocusing angle; 180 gives plain exponentials (default: auto, or 180 for even echoes)", "auto|DEG"
     )
-    t1: Milliseconds = setting(1000.0, "the T1 with which stimulated echoes decay", "MS")
+    t1: Annotated[Milliseconds, Field(ge=20)] = setting(1000.0, "the T1 with which stimulated echoes decay", "MS")
     t2_range: tuple[Milliseconds, Milliseconds] | None = setting(
         None, "the ends of the logarithmic T2 grid (default: the first echo's time, and 2000)", ("MS", "MS")
     )
     n_t2: Annotated[int, Field(ge=4, le=200)] = setting(40, "the number of T2s on the grid", "N")
     myelin_window: tuple[Milliseconds | Zero, Milliseconds] = setting(
-        (0.0, 40.0), "the T2s that count as myelin water, both ends included", ("MS", "MS")
+        (0.0, 25.0), "the T2s that count as myelin water, both ends included", ("MS", "MS")
     )
     free_water_t2: Milliseconds = setting(200.0, "longer T2s count as free water", "MS")
     reg: Literal["lcurve", "chi2", "gcv", "none"] = setting("chi2", "how each voxel's Tikhonov weight is chosen")
@@ -75,11 +75,13 @@ class T2Settings(Settings):
         None, "scales the Tikhonov weights under a spatial prior (default: 0.03, or 1 with the paper's weight)", "X"
     )
     tolerance: Annotated[float, Field(ge=0, lt=1)] | None = setting(
-        None, "a spatial solver stops once a sweep moves the fractions by less (default: 1e-5; 1e-4 in l1)", "X"
+        None, "a spatial solver stops once a sweep moves the fractions by less (default: 3e-5; 2e-4 in l1)", "X"
     )
     max_iterations: PositiveInt | None = setting(None, "it stops here in any case, with a warning (default: 2000)", "N")
     slab: PositiveInt | None = setting(
-        None, "the thickness of the slabs that a 3-D prior is solved in (default: what fits in 1.2 GB)", "VOXELS"
+        None,
+        "the thickness of the slabs that a 3-D prior is solved in (default: none up to 2.6 GB, else 1.3 GB each)",
+        "VOXELS",
     )
 
     @field_validator("t2_range", "myelin_window")
@@ -115,7 +117,7 @@ class T2Settings(Settings):
                 "spatial_weight": "auto",
                 "spatial_dims": 3,
                 "mu_scale": 1.0 if self.spatial_weight == "paper" else 0.03,
-                "tolerance": 1e-4 if self.spatial == "l1" else 1e-5,
+                "tolerance": 2e-4 if self.spatial == "l1" else 3e-5,
                 "max_iterations": 2000,
             }
         return self.model_copy(update={name: value for name, value in defaults.items() if getattr(self, name) is None})

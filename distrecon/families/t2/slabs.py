@@ -15,7 +15,7 @@ from .params import T2Settings
 
 # About half a second of voxelwise fits.
 _BLOCK_VOXELS = 24_000
-_BLOCK_BYTES = 1.2e9
+_BLOCK_BYTES = 1.3e9
 # In voxels of the finest axis.
 _HALO = 16
 
@@ -73,7 +73,10 @@ def cut(grid: Grid, mask: Mask, model: Model, settings: T2Settings) -> Slabs:
     if settings.slab:
         return Slabs(axis, settings.slab, halo, linked)
     costs, length = _plane_bytes(mask, axis, len(linked), model, settings), grid.shape[axis]
-    steps = (math.ceil(length / pieces) for pieces in range(1, length + 1))
+    # Two workers would hold as much in two slabs, and solve the halos besides.
+    if costs.sum() <= 2 * _BLOCK_BYTES:
+        return Slabs(axis, length, 0, linked)
+    steps = (math.ceil(length / pieces) for pieces in range(2, length + 1))
     step = next(step for step in steps if step <= halo or _largest(costs, step, halo) <= _BLOCK_BYTES)
     return Slabs(axis, step, halo, linked)
 

@@ -19,12 +19,15 @@ from .nnls import Fits
 from .voxelwise import brightness, has_signal, noise_level
 
 # A factor and the power of the noise, for four equal neighbours. Tuned on several phantoms, SNRs and a real slice.
-_AUTOMATIC = {"l2": (500.0, 2), "l1": (0.2, 1), "hybrid": (40.0, 1)}
+_AUTOMATIC = {"l2": (500.0, 2), "l1": (0.15, 1), "hybrid": (40.0, 1)}
 _PAPER_FACTOR = 1000
 # Decays differ by an edge once they are this many noise levels apart, and by this much more than partial volume does.
-_EDGE_NOISE, _EDGE_CONTRAST = 7.0, 0.05
+_EDGE_NOISE, _EDGE_CONTRAST = 6.0, 0.04
 _EDGE_FEATURES = 4
-_L1_PACE = bregman.Pace(1.2, 0.1, 1.3)
+# Weaker links would only make denormal numbers, which are slow.
+_FAR = 20
+# One sweep for each Bregman update is stable while relaxation < 4 / overshoot − 2.
+_L1_PACE = bregman.Pace(overshoot=1.1, threshold=0.1, relaxation=1.4)
 _MOST_OVERSHOOT = 1.95
 
 
@@ -105,4 +108,4 @@ def likeness(distribution: Floats, model: Model, graph: Graph, noise: float) -> 
     left, values, _ = np.linalg.svd(model.exponentials, full_matrices=False)
     features: Array = distribution @ (left * values)[:, :_EDGE_FEATURES].astype(np.float32)
     ratio = graph.distances(features) / np.float32(math.hypot(_EDGE_NOISE * noise, _EDGE_CONTRAST))
-    return np.nan_to_num(1 / (1 + ratio**2) ** 2)
+    return np.nan_to_num(np.exp(-np.minimum(ratio**2, _FAR)))

@@ -1,0 +1,99 @@
+"""The speed and memory of T2 relaxometry, beside a SciPy loop."""
+
+import shutil
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import distrecon
+from distrecon.families.t2.basis import Model
+from distrecon.families.t2.graph import Graph
+from distrecon.families.t2.params import T2Settings
+from distrecon.families.t2.phantom import head_phantom, lesion_phantom
+from distrecon.families.t2.spatial import Levels, Prior, choose_weight
+from distrecon.families.t2.voxelwise import fit_voxelwise
+from distrecon.numerics.threads import thread_budget
+
+from .measure import Process, best, command, row
+from .t2_plain import PlainFit
+
+_PLAIN_VOXELS = 400
+
+
+def t2_voxelwise(scratch: Path) -> None:
+    """T2 voxelwise, 56 echoes, 40 T2s, angle and χ² searches, one core"""
+    phantom = head_phantom((88, 104, 4), (2, 2, 2))
+    order = np.random.default_rng(0).permutation(np.count_nonzero(phantom.mask))
+    signals, truth = phantom.scan(56, 7, 300)[phantom.mask][order], phantom.mwf[phantom.mask][order[:_PLAIN_VOXELS]]
+    model = Model(tuple(7.0 * np.arange(1, 57)), 7.0, (7.0, 2000.0), 40)
+    plain = PlainFit(model.t2_ms, 56, 7)
+    theirs, solves = plain(signals[:_PLAIN_VOXELS])[0], plain.solves / _PLAIN_VOXELS
+    work = {reg: partial(fit_voxelwise, signals, model, reg) for reg in ("chi2", "lcurve", "gcv", "none")}
+    with threadpool_limits(1), thread_budget(1):
+        times = best({"plain": lambda: plain(signals[:_PLAIN_VOXELS]), **work}, 4)
+
+    def error(x: np.ndarray) -> float:
+        return np.sqrt(np.mean((x[:, model.t2_ms <= 25].sum(axis=1) / x.sum(axis=1) - truth) ** 2))
+
+    rate, ours = _PLAIN_VOXELS / times["plain"], work["chi2"]().distribution[:_PLAIN_VOXELS]
+    row(f"SciPy loop, {solves:.0f} solves a voxel (RMS error of the MWF {error(theirs):.4f})", rate, "voxels/s")
+    what = f"`--reg chi2` ({len(signals) / times['chi2']:,.0f} voxels/s, {error(ours):.4f})"
+    row(what, len(signals) / times["chi2"] / rate, "× SciPy", at_least=40)
+    for reg in ("lcurve", "gcv", "none"):
+        row(f"`--reg {reg}`", len(signals) / times[reg], "voxels/s")
+
+
+def _slice_fit(signals: np.ndarray, model: Model, reg: str, kind: str) -> None:
+    """What a block of the job computes, without its reading and writing."""
+    fits = fit_voxelwise(signals, model, reg)
+    if kind != "none":
+        settings, levels = T2Settings(spatial=kind).filled(), Levels.of(signals, fits, model)
+        graph = Graph.of(np.indices((128, 96, 1)).reshape(3, -1), (1, 1, 1), (0, 1))
+        weight = choose_weight("auto", kind, levels, (1, 1, 1), (0, 1))
+        fits.mu[...] *= settings.mu_scale
+        prior = Prior(kind, weight, levels, settings.tolerance, settings.max_iterations)
+        if not prior.solve(signals, fits, graph.order, model, graph)[1]:
+            raise RuntimeError(f"{kind} did not converge")
+
+
+def t2_spatial(scratch: Path) -> None:
+    """T2 with a spatial prior, lesion phantom, 128×96, SNR 100, one core; the voxelwise start is included"""
+    signals, times_ms = lesion_phantom().scan(32, 10, 100).reshape(-1, 32), tuple(10.0 * np.arange(1, 33))
+    cases = {
+        "32 echoes, defaults": (signals, Model(times_ms, 10.0, (10.0, 2000.0), 40), "chi2"),
+        "16 even echoes, L-curve": (
+            signals[:, 1::2].copy(),
+            Model(times_ms[1::2], 10.0, (20.0, 2000.0), 40, angle_deg=180.0),
+            "lcurve",
+        ),
+    }
+    for what, case in cases.items():
+        with threadpool_limits(1), thread_budget(1):
+            times = best({kind: partial(_slice_fit, *case, kind) for kind in ("none", "l2", "l1", "hybrid")}, 3)
+        row(f"{what}: voxelwise", times["none"], "s")
+        for kind, most in (("l2", 15), ("l1", 40), ("hybrid", None)):
+            row(f"{what}: {kind} ({times[kind]:.2f} s)", times[kind] / times["none"], "× voxelwise", at_most=most)
+
+
+def t2_whole_brain(scratch: Path) -> None:
+    """T2, 240×240×48 with 48 echoes: the whole command, from .nii.gz files to a store"""
+    scan = distrecon.simulate("t2", scratch / "t2", shape=(240, 240, 48), n_echoes=48, echo_spacing=8)
+
+    def run(*flags: object) -> Process:
+        shutil.rmtree(scratch / "t2.zarr", ignore_errors=True)
+        return command("t2", scan, "-o", scratch / "t2.zarr", *flags)
+
+    runs = [(run("--workers", 1), run("--workers", 2)) for _ in range(2)]
+    one, two = (min(processes) for processes in zip(*runs, strict=True))
+    voxels = int(distrecon.t2(scan, scratch / "t2.zarr", quiet=True)["mask"].sum())
+    row(f"voxelwise, {voxels:,} voxels, two workers (peak memory {two.peak_bytes / 1e9:.1f} GB)", two.seconds, "s")
+    row(f"two workers against one ({one.seconds:.1f} s)", one.seconds / two.seconds, "× faster", at_least=1.7)
+    spatial = run("--workers", 2, "--spatial", "l2")
+    row(f"l2 in 3-D, two workers ({spatial.seconds:.0f} s): peak memory", spatial.peak_bytes / 1e9, "GB", at_most=4)
+    spatial = run("--workers", 2, "--spatial", "l1", "--max-iterations", 5)
+    row("l1 in 3-D, stopped after 5 sweeps: peak memory", spatial.peak_bytes / 1e9, "GB", at_most=4)
+
+
+BENCHMARKS = (t2_voxelwise, t2_spatial, t2_whole_brain)

@@ -1,0 +1,69 @@
+"""One brain slice of 56 echoes, against plain SciPy."""
+
+from types import SimpleNamespace
+
+import nibabel as nib
+import numpy as np
+import pytest
+import scipy.ndimage
+import scipy.optimize
+
+import distrecon
+from benchmarks.t2_plain import PlainFit, bloch_trains, ridge_nnls
+from distrecon.families.t2.nnls import nnls
+
+SETTINGS = {"echo_spacing": 7, "t2_range": (7, 2000), "n_t2": 40, "myelin_window": (7, 25), "quiet": True}
+SPLENIUM, FRONTAL_CORTEX, VENTRICLE = np.s_[110:117, 50:58], np.s_[24:40, 52:60], np.s_[74:86, 50:53]
+
+
+@pytest.fixture(scope="module")
+def mese(real_data):
+    file, mask = (real_data / f"mese/image-194x110x1x56{suffix}.nii.gz" for suffix in ("", "_mask"))
+    inside = np.atleast_3d(nib.load(mask).get_fdata() > 0)
+    scan = SimpleNamespace(file=file, mask=mask, inside=inside, signals=nib.load(file).get_fdata()[inside])
+    scan.result = distrecon.t2(file, mask=mask, **SETTINGS)
+    return scan
+
+
+def test_nnls_agrees_with_scipy(mese):
+    matrix = bloch_trains(165, mese.result["t2"].values, 56, 7)
+    for signal in mese.signals[::29]:
+        x, norm = scipy.optimize.nnls(matrix, signal, maxiter=2000)
+        found = nnls(matrix, signal)
+        assert np.linalg.norm(matrix @ found - signal) == pytest.approx(norm, rel=1e-8)
+        assert np.abs(found - x).max() < 1e-4 * x.sum()
+        assert np.abs(nnls(matrix, signal, 1e-4) - ridge_nnls(matrix, signal, 1e-4)[0]).max() < 1e-7 * x.sum()
+
+
+def test_the_maps_agree_with_plain_scipy(mese):
+    t2 = mese.result["t2"].values
+    x, angles = PlainFit(t2, 56, 7)(mese.signals[::13])
+    mwf = x[:, t2 <= 25].sum(axis=1) / x.sum(axis=1)
+    ours = {name: mese.result[name].values[mese.inside] for name in ("mwf", "flip_angle", "mask")}
+    assert ours["mask"].all()
+    assert ours["mwf"][::13].mean() == pytest.approx(mwf.mean(), abs=2e-4)
+    assert np.quantile(np.abs(ours["mwf"][::13] - mwf), 0.95) < 1e-3
+    assert np.median(ours["flip_angle"][::13]) == pytest.approx(np.median(angles), abs=0.5)
+    assert ours["mwf"].mean() == pytest.approx(0.054, abs=0.002)
+    assert np.median(ours["flip_angle"]) == pytest.approx(166, abs=1.5)
+
+
+def test_the_mask_is_found(mese):
+    found = distrecon.t2(mese.file.parent, **SETTINGS)["mask"].values
+    assert 2 * np.sum(found & mese.inside) / (found.sum() + mese.inside.sum()) > 0.96
+
+
+@pytest.mark.parametrize("prior", ["l2", "l1", "hybrid"])
+def test_priors_give_a_cleaner_map_of_the_same_anatomy(mese, prior):
+    result = distrecon.t2(mese.file, mask=mese.mask, spatial=prior, **SETTINGS)
+    assert not result.attrs["warnings"]
+    maps = [item["mwf"].values[..., 0] for item in (mese.result, result)]
+    for mwf in maps:
+        assert mwf[SPLENIUM].mean() > 0.1
+        assert max(mwf[FRONTAL_CORTEX].mean(), mwf[VENTRICLE].mean()) < 0.04
+    deep = scipy.ndimage.binary_erosion(mese.inside[..., 0], iterations=4)
+    tissue = deep & (mese.result["fwf"].values[..., 0] < 0.05)
+    before, after = (np.abs(scipy.ndimage.laplace(mwf))[tissue].mean() for mwf in maps)
+    assert after < 0.7 * before
+    assert np.corrcoef(maps[0][deep], maps[1][deep])[0, 1] > 0.9
+    assert maps[1][deep].mean() == pytest.approx(maps[0][deep].mean(), abs=0.004)
