@@ -9,7 +9,10 @@ import numpy as np
 import xarray as xr
 
 import distrecon
+from distrecon.families.mrsi.basis import remove_l2
+from distrecon.families.mrsi.calibration import calibrate
 from distrecon.families.mrsi.simulate import Score, compare
+from distrecon.families.mrsi.spectrum import SINGLETS, Axis
 from distrecon.io.mrs import open_mrs
 
 from .measure import row, timed
@@ -89,4 +92,23 @@ def lipid_methods(scratch: Path) -> None:
         row(f"{what} ({_naa(score)}, {min(seconds for seconds, _ in repeats):.2f} s)", score.reduction_db, "dB")
 
 
-BENCHMARKS = (lipid_defaults, lipid_hard_cases, lipid_methods)
+def lipid_other_lines(scratch: Path) -> None:
+    """What the default filter keeps of a line 5 Hz wide, at 3 T"""
+    scan = open_mrs(distrecon.simulate("lipid", scratch / "methods", seed=300) / "csi.nii.gz", "csi")
+    axis, masks = (
+        Axis(scan.points, scan.header.dwell_s, scan.header.frequency_mhz),
+        distrecon.lipid(scan.name, quiet=True),
+    )
+    fids = next(scan.stretches(scan.points)).values
+    basis, beta, *_ = calibrate(axis, fids[masks["lipid_mask"].values], fids[masks["mask"].values])
+    for name, ppm in {"lactate": 1.31, **SINGLETS, "glutamate": 2.35, "myo-inositol": 3.56}.items():
+        line = axis.lines(ppm, 5)
+        left = basis.subtract(line, remove_l2(basis, basis.coefficients(line), beta))
+        row(
+            f"{ppm} ppm, as of {name.replace('naa', 'NAA')}",
+            100 * np.vdot(line, left).real / np.vdot(line, line).real,
+            "%",
+        )
+
+
+BENCHMARKS = (lipid_defaults, lipid_hard_cases, lipid_methods, lipid_other_lines)

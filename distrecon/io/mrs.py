@@ -105,6 +105,7 @@ class MrsImage:
     points: int
     higher: Mapping[str, int]
     """The lengths of dimensions 5 to 7, by the names that they have in a store."""
+    warnings: list[str]
 
     @property
     def name(self) -> str:
@@ -144,6 +145,7 @@ def is_mrs(path: Path) -> bool:
 def open_mrs(source: Any, name: str) -> MrsImage:
     """Read and check the headers of a file, of a DataArray, or of the `fid` in a Dataset."""
     manifest, stored = {}, False
+    warnings: list[str] = []
     if hasattr(source, "data_vars"):
         stored, name = "distrecon_store" in source.encoding, source.encoding.get("distrecon_store", name)
         if "fid" not in source.data_vars:
@@ -152,7 +154,7 @@ def open_mrs(source: Any, name: str) -> MrsImage:
     image = open_image(source, name)
     if isinstance(image, NiftiImage):
         _check_values(image.name, image.dtype, image.extra)
-        header, lengths, tags = _file_header(image), image.extra, list(_DEFAULT_TAGS)
+        header, lengths, tags = _file_header(image, warnings), image.extra, list(_DEFAULT_TAGS)
     else:
         if "time" not in image.data.dims or image.data.ndim > 7:
             raise InputError(f"{name}: expected the dimensions x, y, z and time, and at most three more")
@@ -172,7 +174,7 @@ def open_mrs(source: Any, name: str) -> MrsImage:
     for dim, length in enumerate(lengths[1:], 5):
         label = header.extension[f"dim_{dim}"].removeprefix("DIM_").lower()
         higher[label if _HIGHER.fullmatch(label) and label not in higher else f"dim_{dim}"] = length
-    return MrsImage(image, header, lengths[0], higher)
+    return MrsImage(image, header, lengths[0], higher, warnings)
 
 
 def _check_values(name: str, dtype: np.dtype[Any], extra: Shape) -> None:
@@ -182,16 +184,7 @@ def _check_values(name: str, dtype: np.dtype[Any], extra: Shape) -> None:
         raise InputError(f"{name}: has no fourth axis, which in NIfTI-MRS is the time of the FID")
 
 
-def _text(content: bytes) -> str:
-    """The standard asks for UTF-8. No number or key depends on the code page that is assumed for other bytes."""
-    try:
-        text = content.decode(json.detect_encoding(content))
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", "replace")
-    return text.rstrip("\0")
-
-
-def _file_header(image: NiftiImage) -> MrsHeader:
+def _file_header(image: NiftiImage, warnings: list[str]) -> MrsHeader:
     header, extensions = read_extensions(image)
     content = next((content for code, content in extensions if code == _CODE), None)
     if content is None:
@@ -200,7 +193,13 @@ def _file_header(image: NiftiImage) -> MrsHeader:
             "frequency. Convert the scan with spec2nii; programs that do not know the format may drop the extension"
         )
     try:
-        extension = json.loads(_text(content), strict=False)
+        text = content.decode(json.detect_encoding(content))
+    except UnicodeDecodeError:
+        # No number or key depends on the code page.
+        text = content.decode("cp1252", "replace")
+        warnings.append(f"{image.name}: the header extension is not UTF-8, so names in it were read as Windows-1252")
+    try:
+        extension = json.loads(text.rstrip("\0"), strict=False)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{image.name}: the NIfTI-MRS header extension is not valid JSON: {error}") from None
     intent = re.match(rb"mrs_v\d+_\d+", header["intent_name"].item())
@@ -223,7 +222,11 @@ def _checked(name: str, header: MrsHeader, tags: list[str]) -> MrsHeader:
     """With the required keys in the standard's form, and `tags` for higher dimensions that have none."""
     if not isinstance(header.extension, dict) or _too_deep(header.extension, _MAX_NESTING):
         raise InputError(f"{name}: the header extension must be a JSON object of at most {_MAX_NESTING} levels")
-    extension = dict(header.extension)
+    try:
+        # An array's header may hold NumPy values.
+        extension = json.loads(json.dumps(header.extension, default=lambda value: value.tolist()))
+    except (AttributeError, TypeError, RecursionError):
+        raise InputError(f"{name}: the header extension holds a value that JSON cannot") from None
 
     def refuse(key: str, wanted: str) -> InputError:
         found = f"is {extension[key]!r:.60}" if key in extension else "is missing"
@@ -231,7 +234,7 @@ def _checked(name: str, header: MrsHeader, tags: list[str]) -> MrsHeader:
 
     def listed(key: str) -> list[Any]:
         value = extension.get(key)
-        return list(value) if isinstance(value, list | tuple) and value else [value]
+        return value if isinstance(value, list) and value else [value]
 
     if not all(_is_number(value) and 0 < value < 1e4 for value in listed("SpectrometerFrequency")):
         raise refuse("SpectrometerFrequency", "a frequency in MHz")

@@ -84,18 +84,21 @@ def test_a_loose_header_is_written_as_the_standard_wants(tmp_path):
     }
 
 
-def test_an_arrays_dimensions_give_their_tags():
-    attrs = {"affine": np.eye(4), "nifti_mrs": {"dwell_s": 5e-4, "extension": REQUIRED}}
+def test_an_array_gives_its_tags_by_name_and_may_hold_numpy_values():
+    attrs = {"affine": np.eye(4), "nifti_mrs": {"dwell_s": 5e-4, "extension": {**REQUIRED, "VOI": np.eye(4)}}}
     scan = open_mrs(xr.DataArray(values(2, 3, 2, 1, 8), dims=("dyn", "x", "y", "z", "time"), attrs=attrs), "csi")
     assert scan.header.extension["dim_5"] == "DIM_DYN"
     assert scan.higher == {"dyn": 2}
+    assert scan.header.extension["VOI"] == np.eye(4).tolist()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16", "utf-16-le", "utf-16-be"])
 def test_encodings(tmp_path, encoding):
     extension = {**REQUIRED, "InstitutionName": "Hôpital d’Œuvre"}
     text = json.dumps(extension, ensure_ascii=False, indent=1).replace("\n", "\r\n")
-    assert open_mrs(save(tmp_path / "a.nii", text.encode(encoding)), "csi").header.extension == extension
+    scan = open_mrs(save(tmp_path / "a.nii", text.encode(encoding)), "csi")
+    assert scan.header.extension == extension
+    assert bool(scan.warnings) == (encoding == "cp1252")
 
 
 @pytest.mark.parametrize(

@@ -47,6 +47,7 @@ def plan(source: Any) -> Job:
         constants={**layout.coordinates, "time": np.arange(scan.points) * scan.header.dwell_s},
         attrs=layout.attrs,
         inferred={"grid": scan.grid.describe(), "points": scan.points, **scan.higher},
+        warnings=scan.warnings,
     )
 
 

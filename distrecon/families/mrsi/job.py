@@ -40,6 +40,7 @@ def plan(inputs: LipidInputs, settings: LipidSettings) -> Job:
     found = _Found(low, high or low, [scan.entry(role) for role, scan in scans.items()])
     for scan in scans.values():
         _check_direction(scan)
+        found.warnings += scan.image.warnings
         if scan.seen.not_finite:
             found.warnings.append(
                 f"{scan.image.name}: {scan.seen.not_finite:,} values are NaN or infinite, and count as 0"

@@ -23,7 +23,7 @@ from .survey import read_again
 MAPS = ("lipid_before", "lipid_after", *SINGLETS)
 SAMPLES = {"scalp_sample": ("lipid_mask", 2048), "brain_sample": ("mask", 256)}
 """Each with its mask, and the most FIDs that it takes from there."""
-_LOW_NAA = 0.9
+_NAA_TOLERANCE = 0.1
 
 
 def _rows(values: Array) -> Array:
@@ -100,8 +100,10 @@ class Steps:
         warnings = []
         if not found.naa_measured:
             warnings.append("NAA is not clear of the noise in single FIDs, so a typical shift and width were assumed")
-        if found.naa_kept < _LOW_NAA:
+        if found.naa_kept < 1 - _NAA_TOLERANCE:
             warnings.append(f"the filter keeps only about {100 * found.naa_kept:.0f} % of NAA. Set a smaller --beta")
+        if found.naa_kept > 1 + _NAA_TOLERANCE:
+            warnings.append("the filter adds to the peak at NAA, which may be left-over lipid. Look at the spectra")
         return {
             "settings": {"beta": found.beta},
             "singular_values": basis.strengths.tolist(),

@@ -125,6 +125,16 @@ def test_a_weight_that_takes_naa_is_warned_of(scan):
     assert "% of NAA" in result.warnings[0]
 
 
+@pytest.mark.parametrize(
+    ("phantom", "words"),
+    [({"lipid": 2000, "noise": 3}, "not clear of the noise"), ({"lipid": 1e9, "noise": 0}, "left-over lipid")],
+)
+def test_naa_that_cannot_be_seen_is_warned_of(tmp_path, phantom, words):
+    result = lipid(write(tmp_path / "a.nii", rings(**phantom)[0]))
+    assert words in result.warnings[0]
+    assert result.notes["summary"][0]["reduction_db"] > 19.5
+
+
 def test_the_maps_and_the_reported_reduction_match_the_spectra(scan):
     result = scan.result
     mask = result["mask"].values
