@@ -2,6 +2,7 @@
 
 import os
 import shutil
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -64,7 +65,8 @@ class Experiment:
             for factor in (1, 2):
                 self.show(f"`--prior {prior}`, {factor} × α", prior=prior, alpha=factor * default.alpha)
         self.show("`--space q`", space="q")
-        self.show("`--space q --prior diffusion`", space="q", prior="diffusion")
+        for prior in ("image", "diffusion"):
+            self.show(f"`--space q --prior {prior}`", space="q", prior=prior)
         row("angular error of the noise-free signal", self.angle(self.maps["peaks"]), "°")
         return default.error
 
@@ -97,6 +99,8 @@ def tgv_real(scratch: Path) -> None:
         return
     stem = f"{os.environ['DISTRECON_TEST_DATA']}/dsi/DSI11_invivo_b7k_"
     tables = {"bval": f"{stem}bvals.txt", "bvec": f"{stem}bvecs.txt"}
+    methods: dict[str, Any] = {"dsi": distrecon.dsi, "tgv": distrecon.tgv}
+    methods |= {f"tgv --prior {prior}": partial(distrecon.tgv, prior=prior) for prior in ("image", "diffusion")}
 
     def errors(path: str, seed: int) -> list[float]:
         (image, table), scan = open_dwi(path, **tables), nib.load(path)
@@ -107,7 +111,7 @@ def tgv_real(scratch: Path) -> None:
         for suffix, name in tables.items():
             np.savetxt(scratch / f"tgv-real.{suffix}", np.loadtxt(name)[kept])
         found = []
-        for method in (distrecon.dsi, distrecon.tgv):
+        for method in methods.values():
             result = method(scratch / "tgv-real.nii", save="signal", quiet=True)
             assert result["mask"].all()
             signal = (result["signal"] * result["s0"]).values[..., placement.columns[left_out]]
@@ -118,8 +122,8 @@ def tgv_real(scratch: Path) -> None:
 
     for region, what in (("roi", "the region of 45 voxels"), ("cc", "the corpus callosum, 8 voxels")):
         means = np.mean([errors(f"{stem}{region}.nii.gz", seed) for seed in range(10, 18)], axis=0)
-        for method, error in zip(("dsi", "tgv"), means, strict=True):
-            row(f"{what}: `{method}`, defaults", error, "%")
+        for method, error in zip(methods, means, strict=True):
+            row(f"{what}: `{method}`", error, "%")
 
 
 BENCHMARKS = (tgv_undersampled, tgv_high_b, tgv_real)

@@ -38,7 +38,7 @@ def central_lines(lines: Mask) -> int:
 
 
 def estimate_sensitivities(coil_images: Array, lines: Mask, noise: float) -> Array:
-    """Unit vectors by coil, x and y, from the centre of k-space: ESPIRiT (Uecker et al., 2014), with one map.
+    """Unit vectors by coil, x and y, from the centre of k-space: ESPIRiT, with one map.
 
     The small windows of k-space span a subspace. In image space its projector is a matrix for each
     pixel, whose leading eigenvector is the coils' sensitivity there.

@@ -13,7 +13,7 @@ from .solver import Prior, Solution, solve, state_bytes
 from .spaces import Space
 from .start import first_guess
 
-# A step of the lattice against one of the image. On phantoms and real scans, 0.25 to 1 do about as well.
+# A step of the lattice against one of the image. Phantoms do a little better with less, and real scans worse.
 _DIFFUSION_SCALE = 0.5
 # That the first guess assumes, against the b=0 signal. More would shrink it to nothing.
 _MOST_NOISE = 0.3
