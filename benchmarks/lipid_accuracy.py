@@ -36,7 +36,7 @@ def lipid_defaults(scratch: Path) -> None:
     """Lipid suppression with no flag but the input, 32×32×512"""
     grid = itertools.product((1.5, 3, 7), (300, 1000, 5000), range(3))
     runs = [
-        _both(scratch, field_strength=field, lipid_strength=lipid, scale=_SCALES[index % 5], seed=100 + index)
+        _both(scratch, field_strength=field, lipid_strength=lipid, scale=_SCALES[index % 5], seed=400 + index)
         for index, (field, lipid, _) in enumerate(grid)
     ]
     for what, scores in zip(("one scan", "dual density"), zip(*runs, strict=True), strict=True):
@@ -59,7 +59,7 @@ def lipid_hard_cases(scratch: Path) -> None:
         "fat 100 times NAA": {"lipid_strength": 100},
         "fat 30,000 times NAA": {"lipid_strength": 30_000},
     }
-    for seed, (what, phantom) in enumerate(cases.items(), 200):
+    for seed, (what, phantom) in enumerate(cases.items(), 500):
         scan = distrecon.simulate("lipid", scratch / f"hard{seed}", single_density=True, seed=seed, **phantom)
         score = compare(distrecon.lipid(scan, quiet=True), scan)
         row(f"{what} ({_naa(score)}; without lipid and noise {score.lipid_free_db:.1f} dB)", score.reduction_db, "dB")
@@ -100,7 +100,7 @@ def lipid_other_lines(scratch: Path) -> None:
         distrecon.lipid(scan.name, quiet=True),
     )
     fids = next(scan.stretches(scan.points)).values
-    basis, beta, *_ = calibrate(axis, fids[masks["lipid_mask"].values], fids[masks["mask"].values])
+    basis, _, beta, *_ = calibrate(axis, fids[masks["lipid_mask"].values], fids[masks["mask"].values])
     for name, ppm in {"lactate": 1.31, **SINGLETS, "glutamate": 2.35, "myo-inositol": 3.56}.items():
         line = axis.lines(ppm, 5)
         left = basis.subtract(line, remove_l2(basis, basis.coefficients(line), beta))

@@ -11,7 +11,7 @@ from distrecon.families.mrsi.calibration import calibrate, remove
 from distrecon.families.mrsi.maps import readout
 from distrecon.families.mrsi.simulate import compare
 from distrecon.families.mrsi.spectrum import Axis
-from distrecon.families.mrsi.subspaces import dry, protected_subspace, without
+from distrecon.families.mrsi.subspaces import dry, without
 from distrecon.io.mrs import open_mrs
 
 from .measure import best, command, row, timed
@@ -58,7 +58,7 @@ def lipid_filter(scratch: Path) -> None:
     scalp, brain = (np.ascontiguousarray(dual["fid"].values[dual[name].values]) for name in ("lipid_mask", "mask"))
     axis = Axis(512, header.dwell_s, header.frequency_mhz)
     found = {method: calibrate(axis, scalp, brain[::6], method) for method in ("l2", "l1")}
-    protected, basis = protected_subspace(axis, "metabolites", found["l2"].shim), found["l2"].basis
+    protected, basis = found["l2"].protected, found["l2"].basis
 
     def ours(method: str) -> np.ndarray:
         made = lipid_basis(scalp, protected, 0.999 * basis.largest * basis.strengths[-1])

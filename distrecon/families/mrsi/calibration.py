@@ -18,6 +18,12 @@ LEAST_NAA = 0.95
 _CANDIDATES = {"l2": np.logspace(0, 9, 37), "l1": np.logspace(-3, 2, 16)}
 _NEGLIGIBLE_DB = 0.5
 _NAA_WITHIN_PPM = 0.12
+# Both against NAA, for one component.
+_PLAUSIBLE_LOSS = 0.01
+_PLAUSIBLE_COMPANION = 0.004
+# Protecting the companion lets a little more lipid through, so it is done only where less than this would be kept.
+_AMPLE_NAA = 0.97
+_MAIN_COMPONENTS = 3
 _L1_VOXELS = 64
 
 
@@ -37,6 +43,7 @@ class Sweep(NamedTuple):
 
 class Calibration(NamedTuple):
     basis: Basis
+    protected: Array
     beta: float
     shim: Shim
     naa_kept: float
@@ -49,12 +56,30 @@ def remove(method: str, basis: Basis, coefficients: Array, beta: float) -> tuple
     return (remove_l2(basis, coefficients, beta), 0) if method == "l2" else remove_l1(basis, coefficients, beta)
 
 
+def _coherent(terms: Array, plausible: float) -> Array:
+    """For each component, the sum over voxels of terms that are taken against NAA's phase, less what is ringing.
+
+    The brain's own signal keeps that phase from voxel to voxel, and ringing does not. A sum counts as far as
+    the scatter of its terms allows one of a `plausible` size to be seen.
+    """
+    return terms.sum(axis=0) * plausible**2 / (plausible**2 + (np.abs(terms) ** 2).sum(axis=0))
+
+
+def _companion(basis: Basis, brain: Array, lines: Singlets) -> Array:
+    """An FID of unit norm in one row: what comes with NAA in every voxel, and looks like weak components of lipid."""
+    sizes = np.linalg.norm(lines.naa, axis=1)
+    amplitudes = sizes * np.exp(1j * np.angle(lines.naa[:, 0])) / (sizes @ sizes)
+    mix = _coherent(amplitudes.conj()[:, None] * basis.coefficients(brain - lines.fids), _PLAUSIBLE_COMPANION)
+    return ((mix / np.linalg.norm(mix)) @ basis.probes.conj().T).astype(np.complex64)[None]
+
+
 def _sweep(
     axis: Axis, method: str, basis: Basis, protected: Array, brain: Array, lines: Singlets, weights: Array, noise: float
 ) -> Sweep:
     """Everything is linear in the coefficients, so a weight costs a few thin products.
 
-    The NAA that is kept is the difference between the results with and without the fitted singlets.
+    NAA is lost in two ways. The singlets themselves are filtered: that is the difference between the results with and
+    without them. And the brain's other signals are taken for lipid, whose peaks under NAA are then subtracted.
     """
     read = readout(axis)
     spectra, shapes = read.spectra(brain), read.spectra(basis.shapes)
@@ -66,9 +91,10 @@ def _sweep(
     def outcome(weight: float) -> tuple[Any, ...]:
         removed, removed_bare = np.split(remove(method, basis, np.concatenate([given, bare]), weight)[0], 2)
         left = np.linalg.norm(given - removed)
+        dragged = _coherent((removed_bare * overlaps).real, _PLAUSIBLE_LOSS).sum() if lines.measured else 0
         return (
             20 * np.log10(read.lipid(spectra).sum() / read.lipid(spectra - removed @ shapes).sum()),
-            1 - np.sum((removed - removed_bare) * overlaps).real,
+            1 - np.sum((removed - removed_bare) * overlaps).real - dragged,
             np.hypot(outside, left),
             left / np.sqrt(given.size) / noise,
             np.linalg.norm(removed / basis.strengths) / basis.largest,
@@ -93,8 +119,7 @@ def _choose(sweep: Sweep, rule: str) -> int:
         start = int(np.argmax(moving))
         corner = curve.part(start).corner(0) if last - start >= 2 else None
         return last - start - (0 if corner is None else corner)
-    allowed = next(iter(np.flatnonzero(sweep.naa_kept < LEAST_NAA)), last + 1)
-    return _saturation(sweep.reduction_db[: max(allowed, 1)])
+    return _saturation(np.where(sweep.naa_kept >= LEAST_NAA, sweep.reduction_db, -np.inf))
 
 
 def calibrate(
@@ -123,6 +148,11 @@ def calibrate(
 
     protected = protected_subspace(axis, protect, lines.shim)
     basis = lipid_basis(scalp, protected, floor)
+    if protect == "metabolites" and lines.measured and len(basis.strengths) > _MAIN_COMPONENTS:
+        strongest = _sweep(axis, "l2", basis, protected, brain, lines, _CANDIDATES["l2"][-1:], noise)
+        if strongest.naa_kept[0] < _AMPLE_NAA:
+            protected = np.concatenate([protected, _companion(basis, brain, lines)])
+            basis = lipid_basis(scalp, protected, floor)
     if protect != "none":
         basis = basis._replace(shapes=dry(axis, basis.shapes))
     if method == "l1":
@@ -135,6 +165,7 @@ def calibrate(
     chosen = _choose(sweep, rule) if beta is None else 0
     return Calibration(
         basis._replace(largest=basis.largest * scale),
+        protected,
         float(weights[chosen]),
         lines.shim,
         float(sweep.naa_kept[chosen]),

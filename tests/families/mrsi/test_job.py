@@ -33,6 +33,8 @@ def head(tmp_path_factory):
         {"field_strength": 1.5, "lipid_strength": 400, "scale": 1e-6, "seed": 1},
         {"field_strength": 7, "lipid_strength": 5000, "scale": 1e4, "seed": 2},
         {"water_strength": 3000, "snr": 1000, "seed": 3},
+        # Here macromolecules pass for lipid, and take 14 % of NAA with them unless they are protected.
+        {"field_strength": 1.5, "lipid_strength": 5000, "points": 512, "seed": 108},
         {"matrix": 24, "slices": 12, "points": 128, "seed": 4},
     ],
 )
