@@ -63,7 +63,7 @@ def t2_lesions(scratch: Path) -> None:
         compare(f"SNR {snr}", phantom.scan(32, 10, snr, rician=False), METHODS[1:], _TARGETS if snr == 100 else {}, {})
     compare("SNR 100, Rician", phantom.scan(32, 10, 100), METHODS[1:], {}, {})
     signal = phantom.scan(32, 10, 100, rician=False)
-    compare("SNR 100, `--mu-scale 1`", signal, METHODS[1:], {}, {}, mu_scale=1)
+    compare("SNR 100, `--mu-scale 1`", signal, METHODS[1:], _TARGETS, {}, mu_scale=1)
     paper = {"reg": "lcurve", "flip_angle": 180}
     compare("SNR 100, the paper's L-curve and weight", signal, METHODS[1:3], {}, paper, spatial_weight="paper")
 
