@@ -59,7 +59,7 @@ def lipid_hard_cases(scratch: Path) -> None:
         "fat 100 times NAA": {"lipid_strength": 100},
         "fat 30,000 times NAA": {"lipid_strength": 30_000},
     }
-    for seed, (what, phantom) in enumerate(cases.items(), 500):
+    for seed, (what, phantom) in enumerate(cases.items(), 600):
         scan = distrecon.simulate("lipid", scratch / f"hard{seed}", single_density=True, seed=seed, **phantom)
         score = compare(distrecon.lipid(scan, quiet=True), scan)
         row(f"{what} ({_naa(score)}; without lipid and noise {score.lipid_free_db:.1f} dB)", score.reduction_db, "dB")

@@ -210,7 +210,7 @@ def _file_header(image: NiftiImage, warnings: list[str]) -> MrsHeader:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float | np.floating) and not isinstance(value, bool) and -1e30 < value < 1e30
+    return isinstance(value, int | float | np.floating) and not isinstance(value, bool) and bool(-1e30 < value < 1e30)
 
 
 def _too_deep(value: Any, levels: int) -> bool:

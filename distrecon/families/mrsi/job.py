@@ -11,7 +11,7 @@ from distrecon.io.images import open_image, read_mask
 from distrecon.numerics.arrays import Array, Mask
 
 from ..layout import Layout
-from .masks import FLANK_SHARE, RIDGE_SHARE, find_brain, find_scalp
+from .masks import FLANK_SHARE, RIDGE_SHARE, find_brain, find_scalp, shared_rim
 from .outline import array_specs, dimension_sizes, stages
 from .params import LipidInputs, LipidSettings
 from .scans import Scan, low_to_high, match_pair, open_scans
@@ -145,13 +145,15 @@ def _masks(inputs: LipidInputs, found: _Found) -> dict[str, Mask]:
         scalp = _given_mask(inputs.lipid_mask, "lipid_mask", found)
         if not (scalp & signal).any():
             raise InputError(f"{found.inputs[-1]['name']}: the scan is zero throughout this mask. Check --lipid-mask")
+    if brain is not None and (shared := np.count_nonzero(brain & scalp)):
+        found.warnings.append(f"{shared:,} voxels are in both masks: they are filtered, and are in the lipid basis too")
     if brain is None:
         brain = find_brain(scalp, scan.grid.voxel_size_mm)
+        if brain is not None and inputs.lipid_mask is None:
+            brain |= shared_rim(found.finest.seen.lipid, scalp, brain, scan.grid.voxel_size_mm)
     if brain is None:
         brain = ~scalp
         found.warnings.append("the lipid does not enclose a brain, so all other voxels are filtered. See --mask")
     if not (brain & (found.low.seen.lipid > 0 if found.finest is found.low else True)).any():
         raise InputError(f"{scan.name}: no voxel with signal is left to filter. Check --mask and --lipid-mask")
-    if shared := np.count_nonzero(brain & scalp):
-        found.warnings.append(f"{shared:,} voxels are in both masks: they are filtered, and are in the lipid basis too")
     return {"mask": brain, "lipid_mask": scalp}

@@ -15,6 +15,8 @@ _REACH_MM = 20.0
 _REACH_VOXELS = 3
 _SPECK_SHARE = 0.1
 _CLOSED_SHARE = 0.8
+# From the fat to the cortex.
+_SKULL_MM = 11.0
 
 
 def _hull(mask: Mask) -> Mask:
@@ -77,3 +79,11 @@ def find_brain(scalp: Mask, voxel_size_mm: Vector) -> Mask | None:
     brain = (labels > 0) & ~small[labels]
     closed = np.count_nonzero(near & rim) >= _CLOSED_SHARE * np.count_nonzero(rim)
     return brain if closed and np.count_nonzero(brain) > np.count_nonzero(scalp) / 2 else None
+
+
+def shared_rim(lipid: Array, scalp: Mask, brain: Mask, voxel_size_mm: Vector) -> Mask:
+    """Voxels of the scalp that may be mostly brain: those that are larger than the skull is thick, and not its peak."""
+    if np.median(voxel_size_mm) <= _SKULL_MM:
+        return np.zeros_like(scalp)
+    faint = (lipid < RIDGE_SHARE * np.quantile(lipid[scalp], 0.9)) | (lipid < _further_out(lipid, scalp))
+    return scalp & faint & scipy.ndimage.binary_dilation(brain)

@@ -35,6 +35,7 @@ def head(tmp_path_factory):
         {"water_strength": 3000, "snr": 1000, "seed": 3},
         # Here macromolecules pass for lipid, and take 14 % of NAA with them unless they are protected.
         {"field_strength": 1.5, "lipid_strength": 5000, "points": 512, "seed": 108},
+        {"matrix": 16, "seed": 503},
         {"matrix": 24, "slices": 12, "points": 128, "seed": 4},
     ],
 )
