@@ -20,10 +20,20 @@ from .raw_header import place_slices
 
 SUFFIXES = (".h5", ".hdf5", ".mrd")
 _COUNTERS = ("contrast", "repetition", "set", "phase", "average", "segment", *(f"user_{i}" for i in range(8)))
-_NOT_IMAGING = (
-    *("NOISE_MEASUREMENT", "NAVIGATION_DATA", "PHASECORR_DATA", "HPFEEDBACK_DATA", "DUMMYSCAN_DATA"),
-    *("RTFEEDBACK_DATA", "SURFACECOILCORRECTIONSCAN_DATA", "PHASE_STABILIZATION_REFERENCE", "PHASE_STABILIZATION"),
-)
+# The format's ACQ_IS_ flags, whose bits count from one. Importing them would cost a third of a second.
+_IMAGING = {"PARALLEL_CALIBRATION": 20, "PARALLEL_CALIBRATION_AND_IMAGING": 21, "REVERSE": 22}
+_NOT_IMAGING = {
+    "NOISE_MEASUREMENT": 19,
+    "NAVIGATION_DATA": 23,
+    "PHASECORR_DATA": 24,
+    "HPFEEDBACK_DATA": 26,
+    "DUMMYSCAN_DATA": 27,
+    "RTFEEDBACK_DATA": 28,
+    "SURFACECOILCORRECTIONSCAN_DATA": 29,
+    "PHASE_STABILIZATION_REFERENCE": 30,
+    "PHASE_STABILIZATION": 31,
+}
+FLAG_BITS = _IMAGING | _NOT_IMAGING
 _MOST_NOISE_READOUTS = 512
 
 
@@ -64,10 +74,7 @@ def find_raw(source: Any) -> Path | None:
 
 
 def _flagged(heads: Array, *names: str) -> Mask:
-    # Imported late: it takes a third of a second that a scan of images does not need.
-    import ismrmrd
-
-    return heads["flags"] & np.uint64(sum(1 << getattr(ismrmrd, f"ACQ_IS_{name}") - 1 for name in names)) != 0
+    return heads["flags"] & np.uint64(sum(1 << FLAG_BITS[name] - 1 for name in names)) != 0
 
 
 def _counter(heads: Array, name: str) -> Array:

@@ -35,7 +35,8 @@ def _dataset(path: Path) -> Iterator[Any]:
                 raise InputError(f"{path}: the file is empty")
         if not h5py.is_hdf5(path):
             raise InputError(f"{path}: not an ISMRMRD file in HDF5 form")
-        with h5py.File(path, "r", locking=False) as file:
+        # Handles that HDF5 opens by name share their state, and closing the first crashes the reads of the rest.
+        with path.open("rb", buffering=0) as plain_file, h5py.File(plain_file, "r") as file:
             groups = {key: g for key, g in file.items() if isinstance(g, h5py.Group) and "xml" in g and "data" in g}
             if "dataset" not in groups and len(groups) != 1:
                 raise InputError(f"{path}: not an ISMRMRD scan: it has no group 'dataset' with 'xml' and 'data'")
@@ -136,7 +137,7 @@ def survey_file(path: Path) -> tuple[RawFile, Array]:
     path = path.absolute()
     with _dataset(path) as group:
         stamp, table, xml = _stamp(path), group["data"], group["xml"]
-        texts = np.ravel(xml[()]) if isinstance(xml, h5py.Dataset) else ()
+        texts = np.ravel(xml[()]) if isinstance(xml, h5py.Dataset) else np.empty(0)
         if not _holds_acquisitions(table) or len(texts) != 1 or not isinstance(texts[0], bytes):
             raise InputError(f"{path}: not an ISMRMRD scan: it has no XML header, or no acquisitions")
         header = parse_header(str(path), bytes(texts[0]))

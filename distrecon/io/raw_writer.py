@@ -1,18 +1,22 @@
 """Writes Cartesian 2-D k-space as an ISMRMRD file."""
 
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import h5py
-import ismrmrd
 import numpy as np
-from ismrmrd import xsd
 
 from distrecon.numerics.arrays import Array
 
 from .grid import Grid
 from .raw_header import PATIENT_TO_SCANNER
+
+# Importing it turns on every warning of the process.
+with warnings.catch_warnings():
+    import ismrmrd
+    from ismrmrd import xsd
 
 _SAMPLE_TIME_US = 2.5
 _FREQUENCY_HZ = 127_730_000

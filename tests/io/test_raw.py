@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+import sys
 
 import h5py
 import ismrmrd
@@ -10,7 +11,7 @@ import pytest
 
 from distrecon.errors import InputError
 from distrecon.io.grid import Grid
-from distrecon.io.raw import find_raw, open_raw
+from distrecon.io.raw import FLAG_BITS, find_raw, open_raw
 from distrecon.io.raw_header import parse_header
 from distrecon.io.raw_writer import Shot, write_raw
 
@@ -149,6 +150,16 @@ def test_averages_are_shots_and_navigators_are_passed_over(tmp_path):
         np.testing.assert_allclose(images_of(scan, shot=shot), scale * IMAGES, atol=1e-5)
 
 
+def test_the_flags_are_the_librarys():
+    for name, bit in FLAG_BITS.items():
+        assert bit == getattr(ismrmrd, f"ACQ_IS_{name}")
+
+
+def test_importing_the_writer_does_not_turn_on_hidden_warnings():
+    code = "import warnings, distrecon.io.raw_writer; warnings.warn('hidden', ResourceWarning)"
+    assert not subprocess.run([sys.executable, "-c", code], check=True, capture_output=True).stderr
+
+
 def test_segments_get_a_warning(tmp_path):
     lines = readouts(IMAGES)
     change(lines[::2], segment=1)
@@ -248,6 +259,22 @@ def test_a_file_that_changes_after_its_survey_is_refused(tmp_path):
     with pytest.raises(InputError, match="changed"):
         images_of(scan)
     assert open_raw(tmp_path / "a.h5").file.checksum != scan.file.checksum
+
+
+def test_a_reader_outlives_one_that_was_opened_before_it(tmp_path):
+    """In another process, since the failure is a segmentation fault."""
+    code = """if True:
+        import contextlib, pathlib, sys
+        from distrecon.io.raw import open_raw
+        scan, first = open_raw(pathlib.Path(sys.argv[1])), contextlib.ExitStack()
+        earlier = first.enter_context(scan.file.open())
+        expected = earlier.images(scan.rows[0, 0])
+        with scan.file.open() as later:
+            first.close()
+            reused = [bytearray(b"\\xff" * size) for size in range(16, 3000, 8) for _ in range(20)]
+            assert (later.images(scan.rows[0, 0]) == expected).all()
+    """
+    subprocess.run([sys.executable, "-c", code, save(tmp_path / "a.h5", readouts(IMAGES))], check=True)
 
 
 def test_the_scan_of_a_folder_is_the_one_with_a_table(tmp_path):
