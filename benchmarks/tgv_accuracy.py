@@ -33,9 +33,9 @@ class Outcome(NamedTuple):
 
 
 class Experiment:
-    def __init__(self, folder: Path, bmax: float, **phantom: Any):
+    def __init__(self, folder: Path, bmax: float, kind: str = "tgv", **phantom: Any):
         shutil.rmtree(folder, ignore_errors=True)
-        self.folder = distrecon.simulate("tgv", folder, shape=_SHAPE, bmax=bmax, seed=_SEED, **phantom)
+        self.folder = distrecon.simulate(kind, folder, shape=_SHAPE, bmax=bmax, seed=_SEED, **phantom)
         self.brain, self.lattice = draw_brain(_SHAPE, _SEED), Lattice(bmax / 25, 25)
         self.truth = self.brain.attenuation(*self.lattice.table(self.lattice.points))
         self.maps = Maps(self.lattice, MapSettings())(self.truth)
@@ -43,10 +43,8 @@ class Experiment:
     def angle(self, peaks: np.ndarray) -> float:
         return angular_errors_deg(peaks, self.brain.fibres).mean()
 
-    def show(self, what: str, **settings: Any) -> Outcome:
-        result = distrecon.tgv(
-            self.folder, mask=self.folder / "truth/mask.nii.gz", save="signal", quiet=True, **settings
-        )
+    def show(self, what: str, run: Any = distrecon.tgv, **settings: Any) -> Outcome:
+        result = run(self.folder, mask=self.folder / "truth/mask.nii.gz", save="signal", quiet=True, **settings)
         signal, odf, peaks, fa = (result[name].values[self.brain.mask] for name in ("signal", "odf_sh", "peaks", "fa"))
         error = propagator_error_percent(signal[:, : len(self.lattice.points)], self.truth, self.lattice).mean()
         odf_error, fa_error = signal_error_percent(odf, self.maps["odf_sh"]).mean(), fa - self.maps["fa"]
@@ -54,7 +52,7 @@ class Experiment:
             f"{error:.1f} %; {odf_error:.1f} %; {self.angle(peaks):.1f}°; {fa_error.mean():+.3f} ± {fa_error.std():.3f}"
         )
         print(f"| {what} | {text} | |", flush=True)
-        return Outcome(error, result.settings["alpha"])
+        return Outcome(error, result.settings.get("alpha"))
 
     def vary(self) -> float:
         """The default's error, after showing what each choice does."""
@@ -92,6 +90,15 @@ def tgv_high_b(scratch: Path) -> None:
     shutil.rmtree(experiment.folder)
 
 
+def tgv_magnitude(scratch: Path) -> None:
+    """Magnitude images at R = 3.4, SNR 20: error of the propagator; of the ODF; in angle; of FA"""
+    for bmax in (2000, 8000):
+        experiment = Experiment(scratch / "tgv-experiment", bmax, "dsi", acceleration=3.4, snr=20)
+        experiment.show(f"b up to {bmax}: `dsi`", distrecon.dsi)
+        experiment.show(f"b up to {bmax}: `dsi --denoise`", distrecon.dsi, denoise=True)
+        experiment.show(f"b up to {bmax}: `tgv`")
+
+
 def tgv_real(scratch: Path) -> None:
     """In vivo DSI at R = 3.4: mean error at the left-out points, over 8 patterns"""
     if "DISTRECON_TEST_DATA" not in os.environ:
@@ -126,4 +133,4 @@ def tgv_real(scratch: Path) -> None:
             row(f"{what}: `{method}`", error, "%")
 
 
-BENCHMARKS = (tgv_undersampled, tgv_high_b, tgv_real)
+BENCHMARKS = (tgv_undersampled, tgv_high_b, tgv_magnitude, tgv_real)

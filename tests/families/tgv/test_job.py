@@ -27,7 +27,8 @@ from tests.io.test_raw import generate
 
 
 def run(source, **settings):
-    return distrecon.tgv(source, save="signal", quiet=True, **settings)
+    where = {} if "scheduler" in settings else {"workers": 1}
+    return distrecon.tgv(source, save="signal", quiet=True, **where | settings)
 
 
 def phantom(folder, kind="tgv", shape=(24, 24, 1), **settings):
