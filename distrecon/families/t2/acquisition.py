@@ -35,6 +35,7 @@ class Acquisition:
     model: Model
     early: Floats
     """The mean of the first echoes."""
+    last: Floats
     mask: Mask
     angles_deg: Floats | None
     """NaN where the map has none."""
@@ -88,7 +89,7 @@ def survey_acquisition(inputs: T2Inputs, settings: T2Settings) -> Acquisition:
         "echoes": f"{len(model.echo_times_ms)} of {len(times)}, from {first:g} to {final:g} ms",
         "mask": f"{np.count_nonzero(mask):,} voxels" + (", found from the scan" if inputs.mask is None else ""),
     }
-    return Acquisition(grid, readers, used, model, early, mask, angles, entries, inferred, warnings)
+    return Acquisition(grid, readers, used, model, early, last, mask, angles, entries, inferred, warnings)
 
 
 def _model(name: str, times_ms: tuple[float, ...], settings: T2Settings) -> tuple[Model, Mask]:

@@ -31,7 +31,7 @@ _MAPS = {
     "mu": ("Tikhonov weight", "1"),
     "residual": ("norm of the residual over that of the echoes", "1"),
 }
-# Enough for a median within a per cent or so.
+# Enough for a median within a few per cent.
 _SAMPLE_VOXELS = 2048
 _T2S_IN_CHUNK = 10
 
@@ -49,7 +49,7 @@ def plan(inputs: T2Inputs, settings: T2Settings) -> Job:
     slabs = cut(grid, scan.mask, model, settings)
     index = slabs.voxels(scan.mask)
     early = scan.early[index]
-    scale, picks = float(np.median(early)), _spread_by_rank(early)
+    scale, picks = float(np.median(early)), _spread_by_rank(early, scan.last[index])
     steps = Steps(settings, model, windows, slabs, tuple(grid.voxel_size_mm), scale, scan.angles_deg is not None)
 
     layout = Layout(grid, 1, None, {"t2": model.n_t2}, {SPACE[slabs.axis]: slabs.step, "t2": _T2S_IN_CHUNK})
@@ -111,7 +111,7 @@ def plan(inputs: T2Inputs, settings: T2Settings) -> Job:
     )
 
 
-def _spread_by_rank(values: Array) -> Array:
+def _spread_by_rank(values: Array, for_ties: Array) -> Array:
     """Indices of a sample that is the same in whatever order the voxels come."""
     ranks = np.linspace(0, len(values) - 1, min(len(values), _SAMPLE_VOXELS))
-    return np.argsort(values)[np.rint(ranks).astype(int)]
+    return np.argsort(values + 1j * for_ties)[np.rint(ranks).astype(int)]

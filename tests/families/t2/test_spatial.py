@@ -157,3 +157,13 @@ def test_the_papers_weight_is_a_thousand_median_tikhonov_weights(block):
 def test_a_solver_that_is_cut_short_says_so(block):
     assert "stopped at --max-iterations 3" in fit(block.signal, spatial="l1", max_iterations=3).attrs["warnings"][0]
     assert not fit(block.signal, spatial="l1").attrs["warnings"]
+
+
+def test_the_weight_does_not_depend_on_the_order_of_voxels_whose_first_echoes_tie():
+    signal = two_pools(np.full((80, 60, 1), 0.15), snr=100)
+    signal[..., :3] = signal[..., :3].round(2)
+    weights = [
+        fit(scan, spatial="l2", flip_angle=155, max_iterations=1).attrs["settings"]["spatial_weight"]
+        for scan in (signal, signal[::-1])
+    ]
+    assert weights[0] == pytest.approx(weights[1], rel=1e-6)
