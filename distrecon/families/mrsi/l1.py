@@ -7,7 +7,7 @@ from distrecon.numerics.threads import check_cancelled
 
 from .basis import Basis
 
-MAX_ITERATIONS = 200
+MAX_ITERATIONS = 1000
 _VOXELS_AT_ONCE = 128
 # Keeps the weights of one voxel within what single precision can sum.
 _SMALLEST_SHARE = 1e-3
