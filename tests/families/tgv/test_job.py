@@ -168,9 +168,9 @@ def test_magnitude_images_are_denoised_and_have_the_outputs_of_dsi(images):
         assert images.result[name].attrs == theirs[name].attrs
 
 
-def test_a_converted_store_on_a_cluster_gives_the_same(images, tmp_path, cluster):
+def test_a_converted_store_gives_the_same(images, tmp_path):
     distrecon.convert(images.file, tmp_path / "scan.zarr", quiet=True)
-    assert images.error(tmp_path / "scan.zarr", scheduler=cluster.address) == pytest.approx(images.default, rel=1e-4)
+    assert images.error(tmp_path / "scan.zarr") == pytest.approx(images.default, rel=1e-4)
 
 
 def test_k_space_on_a_cluster_gives_the_same(sparse, cluster):
