@@ -5,13 +5,31 @@ may change.
 """
 
 from ._version import __version__
-from .api import convert, demo, dsi, dsi_scheme, dsi_train, export, lipid, qsm, simulate, status, t2, tgv, track
+from .api import (
+    bids,
+    convert,
+    demo,
+    dsi,
+    dsi_scheme,
+    dsi_train,
+    export,
+    lipid,
+    qsm,
+    run,
+    simulate,
+    status,
+    t2,
+    tgv,
+    track,
+    verify,
+)
 from .errors import DistreconError, InputError
 
 __all__ = [
     "DistreconError",
     "InputError",
     "__version__",
+    "bids",
     "convert",
     "demo",
     "dsi",
@@ -20,9 +38,11 @@ __all__ = [
     "export",
     "lipid",
     "qsm",
+    "run",
     "simulate",
     "status",
     "t2",
     "tgv",
     "track",
+    "verify",
 ]

@@ -7,21 +7,22 @@ from __future__ import annotations
 
 import os
 import textwrap
-from collections.abc import Callable, Mapping
-from importlib import import_module
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from .errors import InputError
 from .families import FAMILIES, Family
-from .families.dsi.params import SchemeSettings, TrackSettings, TrainInputs, TrainSettings
-from .settings import RunOptions, ScanInputs, Settings, refuse_unknown
+from .families.dsi.params import SchemeSettings, TrackSettings
+from .locations import as_path, storage_errors
+from .settings import refuse_unknown
+from .workflow.commands import run_command, setting_groups
+from .workflow.params import CohortOptions, PipelineOptions
 
 if TYPE_CHECKING:
-    import xarray as xr
-
-    from .engine.store import Status, Store
-    from .workflow.execute import Plan
+    from .engine.integrity import Verdict
+    from .engine.store import Status
+    from .workflow.cohort import Cohort
     from .workflow.simulation import Demo
     from .workflow.track import Tracts
 
@@ -29,50 +30,7 @@ PathLike = str | os.PathLike[str]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-class Command(NamedTuple):
-    """A command that makes a store."""
-
-    summary: str
-    module: str
-    """Its `plan` takes the `groups`, and gives a job."""
-    groups: tuple[type[Settings], ...]
-    """The inputs, then any settings."""
-
-
-COMMANDS = {
-    **{
-        name: Command(family.summary, f"families.{family.folder}.job", (family.inputs, family.settings))
-        for name, family in FAMILIES.items()
-    },
-    "dsi-train": Command(
-        "learn a model for dsi from fully sampled scans", "families.dsi.train", (TrainInputs, TrainSettings)
-    ),
-    "convert": Command("copy a scan into a chunked store that every command reads", "workflow.convert", (ScanInputs,)),
-}
-# The settings of the commands that write plain files.
-FILE_COMMANDS: dict[str, type[Settings]] = {"dsi-scheme": SchemeSettings, "track": TrackSettings}
-
-
-def setting_groups(command: str) -> tuple[type[Settings], ...]:
-    """The declarations behind a command."""
-    return (FILE_COMMANDS[command],) if command in FILE_COMMANDS else (*COMMANDS[command].groups, RunOptions)
-
-
-def load_plan(command: str) -> Callable[..., Any]:
-    return import_module(f"{__package__}.{COMMANDS[command].module}").plan
-
-
-def run_command(command: str, values: Mapping[str, Any]) -> Store | xr.Dataset | Plan:
-    refuse_unknown(values, *setting_groups(command))
-    inputs, *settings = (group.take(values) for group in COMMANDS[command].groups)
-    options = RunOptions.take(values)
-
-    from .workflow.execute import execute
-
-    return execute(lambda opened: load_plan(command)(opened, *settings), inputs, options)
-
-
-def _opened(result: Store | xr.Dataset | Plan) -> Any:
+def _opened(result: Any) -> Any:
     from .engine.store import Store
 
     return result.open() if isinstance(result, Store) else result
@@ -110,6 +68,7 @@ def dsi_train(source: Any = None, output: PathLike | None = None, **settings: An
 
 
 @_with_settings
+@storage_errors()
 def dsi_scheme(output: PathLike, **settings: Any) -> list[Path]:
     """Write a table of q-space points to scan as `<output>.bval` and `<output>.bvec`, and return the paths."""
     refuse_unknown(settings, SchemeSettings)
@@ -117,10 +76,11 @@ def dsi_scheme(output: PathLike, **settings: Any) -> list[Path]:
 
     from .families.dsi.scheme import write_scheme
 
-    return write_scheme(Path(output), chosen)
+    return write_scheme(as_path(output), chosen)
 
 
 @_with_settings
+@storage_errors()
 def track(store: PathLike, output: PathLike, **settings: Any) -> Tracts:
     """Follow the peaks of a `dsi` or `tgv` store into a .trk or .tck file. Gives `path` and `streamlines`."""
     refuse_unknown(settings, TrackSettings)
@@ -129,7 +89,7 @@ def track(store: PathLike, output: PathLike, **settings: Any) -> Tracts:
     from .engine.store import Store
     from .workflow.track import track_store
 
-    return track_store(Store(store), Path(output), chosen)
+    return track_store(Store(store), as_path(output), chosen)
 
 
 @_with_settings
@@ -156,6 +116,41 @@ def convert(source: Any = None, output: PathLike | None = None, **settings: Any)
     return _opened(run_command("convert", {"source": source, "output": output, **settings}))
 
 
+@_with_settings
+@storage_errors()
+def run(pipeline: PathLike, **settings: Any) -> Any:
+    """Check a pipeline file and run its steps. Gives a dict of what each step's own function would, by its name."""
+    refuse_unknown(settings, PipelineOptions)
+    options = PipelineOptions.take(settings)
+
+    from .workflow.pipeline import run_pipeline
+
+    outcomes = run_pipeline(as_path(pipeline), options)
+    return {name: _opened(outcome) for name, outcome in outcomes.items()} if isinstance(outcomes, dict) else outcomes
+
+
+@_with_settings
+@storage_errors()
+def bids(dataset: PathLike, output: PathLike, **settings: Any) -> Cohort:
+    """Reconstruct a BIDS dataset into derivatives. Gives `rows`, `failed` and `summary`; a bad scan raises nothing."""
+    refuse_unknown(settings, CohortOptions)
+    options = CohortOptions.take(settings)
+
+    from .workflow.cohort import run_cohort
+
+    return run_cohort(as_path(dataset), as_path(output), options)
+
+
+@storage_errors()
+def verify(store: PathLike) -> Verdict:
+    """Check every chunk of a complete store against its checksum. Gives `chunks` and `faults`."""
+    from .engine import integrity
+    from .engine.store import Store
+
+    return integrity.verify(Store(store))
+
+
+@storage_errors()
 def status(store: PathLike) -> Status:
     """How far a store has come: `complete`, `blocks_done`, `blocks_total`, `stages` and `warnings`."""
     from .engine.store import Store
@@ -163,12 +158,13 @@ def status(store: PathLike) -> Status:
     return Store(store).status()
 
 
+@storage_errors()
 def export(store: PathLike, folder: PathLike, *, overwrite: bool = False) -> list[Path]:
     """Write each spatial array of a complete store as `folder/<name>.nii.gz`, and return the paths."""
     from .engine.store import Store
-    from .workflow.export import export_nifti
+    from .workflow.export import export_nifti, in_folder
 
-    return export_nifti(Store(store), Path(folder), overwrite)
+    return export_nifti(Store(store), in_folder(as_path(folder)), overwrite)
 
 
 def _family(kind: str) -> Family:
@@ -177,6 +173,7 @@ def _family(kind: str) -> Family:
     return FAMILIES[kind]
 
 
+@storage_errors()
 def simulate(kind: str, output: PathLike, **settings: Any) -> Path:
     """Write a phantom into the folder `output`, in the formats of scanners' converters, with its truth."""
     family = _family(kind)
@@ -185,14 +182,15 @@ def simulate(kind: str, output: PathLike, **settings: Any) -> Path:
 
     from .workflow.simulation import write_phantom
 
-    write_phantom(family, Path(output), phantom)
-    return Path(output)
+    write_phantom(family, as_path(output), phantom)
+    return as_path(output)
 
 
+@storage_errors()
 def demo(kind: str = "qsm", output: PathLike = "distrecon-demo", *, quiet: bool = False) -> Demo:
     """Simulate and reconstruct in the folder `output`. Gives `errors_percent`, `seconds`, `store` and `maps`."""
     family = _family(kind)
 
     from .workflow.simulation import run_demo
 
-    return run_demo(family, Path(output), quiet)
+    return run_demo(family, as_path(output), quiet)

@@ -7,3 +7,7 @@ class DistreconError(Exception):
 
 class InputError(DistreconError, ValueError):
     """A file or a setting cannot be used. Nothing was changed, and the command exits with 2."""
+
+
+class UnsuitedError(InputError):
+    """The input is sound, and of a kind that the method is not for. A cohort skips it."""

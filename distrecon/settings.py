@@ -4,7 +4,6 @@ This module imports no numerical library, since `--help` reads it.
 """
 
 import difflib
-import os
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from typing import Annotated, Any, Literal, Self, get_args, get_origin
 import pydantic
 
 from .errors import InputError
+from .locations import as_text, is_location
 
 
 def setting(default: Any, help: str, metavar: str | tuple[str, ...] | None = None, **extra: Any) -> Any:
@@ -100,7 +100,7 @@ def _as_tuple(value: Any) -> Any:
 
 
 def _as_text(value: Any) -> Any:
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
+    return as_text(value) if is_location(value) else value
 
 
 OneOrMore = pydantic.BeforeValidator(_as_tuple)
@@ -111,28 +111,41 @@ Sources = Annotated[tuple[Any, ...], OneOrMore]
 """Paths or xarray objects."""
 
 
-class RunOptions(Settings):
-    """Where a job runs and where its result goes. None of these changes the result."""
+class ClusterOptions(Settings):
+    """Where work runs."""
 
-    output: Location | None = setting(
-        None, "the Zarr store to write: a path, or a URL such as s3://bucket/key.zarr", "STORE", short="-o"
-    )
-    nifti: Path | None = setting(None, "also write each spatial array as DIR/<name>.nii.gz", "DIR")
     workers: pydantic.PositiveInt | None = setting(
         None, "cores of the embedded cluster (default: all that the process may use)", "N"
     )
     scheduler: str | None = setting(None, "use the running Dask cluster at this address", "ADDRESS")
     scheduler_file: Path | None = setting(None, "use the running Dask cluster that wrote this file", "FILE")
-    overwrite: bool = setting(False, "replace a store or maps that distrecon made from other inputs or settings")
-    dry_run: bool = setting(False, "print what was read and inferred, the blocks and the memory needed, and stop")
-    quiet: bool = setting(False, "print warnings and errors only", short="-q")
 
     @pydantic.model_validator(mode="after")
     def _one_cluster(self) -> Self:
-        given = [flag(name) for name in ("workers", "scheduler", "scheduler_file") if getattr(self, name)]
+        given = [flag(name) for name in ClusterOptions.model_fields if getattr(self, name)]
         if len(given) > 1:
             raise ValueError(f"{' and '.join(given)} each choose a cluster; give one of them")
         return self
+
+
+class WorkOptions(ClusterOptions):
+    """How work is done, for one store or for many. None of these changes a result."""
+
+    overwrite: bool = setting(False, "replace a store or maps that distrecon made from other inputs or settings")
+    repair: bool = setting(False, "check the chunks that are there, and compute the damaged ones again")
+    dry_run: bool = setting(False, "print what was read and inferred, the blocks and the memory needed, and stop")
+    quiet: bool = setting(False, "print warnings and errors only", short="-q")
+
+
+class Destination(Settings):
+    output: Location | None = setting(
+        None, "the Zarr store to write: a path, or a URL such as s3://bucket/key.zarr", "STORE", short="-o"
+    )
+    nifti: Location | None = setting(None, "also write each spatial array as DIR/<name>.nii.gz", "DIR")
+
+
+class RunOptions(WorkOptions, Destination):
+    """Where a job runs and where its result goes."""
 
 
 class ScanInputs(Settings):

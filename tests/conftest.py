@@ -1,7 +1,5 @@
-import json
 import os
-import subprocess
-from contextlib import contextmanager
+import uuid
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -13,7 +11,8 @@ import distrecon
 from distrecon.cli.main import main
 from distrecon.families.qsm.phantom import simulate_head
 
-from .helpers import save_bids, start, wait_until
+from .helpers import save_bids
+from .servers import dask_cluster, s3_server
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -48,6 +47,20 @@ def series(tmp_path_factory):
     return SimpleNamespace(folder=folder, store=root / "chi.zarr", result=result)
 
 
+@pytest.fixture(scope="session")
+def phantoms(tmp_path_factory):
+    """Gives the folder of a small simulated scan of any family."""
+    root = tmp_path_factory.mktemp("phantoms")
+    sizes = {
+        "qsm": {"voxel_size": 4, "frames": 1},
+        "dsi": {"shape": (16, 16, 4)},
+        "t2": {"shape": (24, 24, 3)},
+        "lipid": {"matrix": 16, "points": 256},
+        "tgv": {"shape": (16, 16, 2), "coils": 2},
+    }
+    return lambda kind: distrecon.simulate(kind, root / kind, **sizes[kind])
+
+
 @pytest.fixture
 def cli(capsys):
     def run(*arguments):
@@ -61,32 +74,25 @@ def cli(capsys):
     return run
 
 
-@contextmanager
-def dask_cluster(folder, workers, *worker_flags):
-    """Real `dask scheduler` and `dask worker` processes on loopback."""
-    file = folder / "scheduler.json"
-    loopback = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", file)
-    quiet = {"stderr": subprocess.DEVNULL, "cwd": Path(__file__).parents[1]}
-    processes = [start("dask", "scheduler", "--port", 0, *loopback, **quiet)]
-    try:
-        wait_until(lambda: file.exists() and file.read_text().endswith("}"))
-        for _ in range(workers):
-            flags = ("--nthreads", 1, "--no-nanny", "--local-directory", folder, *worker_flags)
-            processes.append(start("dask", "worker", *loopback, *flags, **quiet))
-        address = json.loads(file.read_text())["address"]
-
-        from distributed import Client
-
-        with Client(address, set_as_default=False) as client:
-            client.wait_for_workers(workers, timeout=120)
-        yield SimpleNamespace(address=address, file=file, scheduler=processes[0], workers=processes[1:])
-    finally:
-        for process in reversed(processes):
-            process.kill()
-            process.wait()
-
-
 @pytest.fixture(scope="session")
 def cluster(tmp_path_factory):
     with dask_cluster(tmp_path_factory.mktemp("cluster"), 2) as running:
         yield running
+
+
+@pytest.fixture(scope="session")
+def s3():
+    with s3_server() as server:
+        yield server
+
+
+@pytest.fixture
+def bucket(s3):
+    """A new bucket: its `url`, and `files` to look into it."""
+    import s3fs
+
+    files, name = s3fs.S3FileSystem(use_listings_cache=False), f"test-{uuid.uuid4().hex[:8]}"
+    files.mkdir(name)
+    s3.requests.clear()
+    yield SimpleNamespace(url=f"s3://{name}", name=name, files=files)
+    s3.fault = None

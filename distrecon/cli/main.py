@@ -2,9 +2,11 @@
 
 import atexit
 import dataclasses
+import errno
 import gc
 import json
 import logging
+import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
@@ -12,6 +14,7 @@ from typing import Any
 
 from distrecon import api
 from distrecon.errors import DistreconError, InputError
+from distrecon.workflow.commands import load_plan, run_command
 
 from .parser import build_parser
 
@@ -19,17 +22,18 @@ from .parser import build_parser
 def main(arguments: Sequence[str] | None = None) -> int:
     values = vars(build_parser().parse_args(arguments))
     try:
-        _dispatch(values.pop("command"), values)
+        return _dispatch(values.pop("command"), values)
     except KeyboardInterrupt:
         print("\ndistrecon: interrupted. The same command resumes", file=sys.stderr)
         return 1
     except (DistreconError, OSError, MemoryError) as error:
-        print(f"distrecon: error: {str(error) or 'out of memory'}", file=sys.stderr)
+        is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+        hint = ". Make room, and the same command resumes" if is_full else ""
+        print(f"distrecon: error: {str(error) or 'out of memory'}{hint}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
-    return 0
 
 
-def _dispatch(command: str, values: dict[str, Any]) -> None:
+def _dispatch(command: str, values: dict[str, Any]) -> int:
     match command:
         case "status":
             _print_status(api.status(values["store"]), values["json"])
@@ -43,25 +47,45 @@ def _dispatch(command: str, values: dict[str, Any]) -> None:
             print(api.simulate(**values))
         case "demo":
             print(api.demo(**values))
+        case "verify":
+            print(verdict := api.verify(**values))
+            if verdict.faults:
+                raise DistreconError(
+                    f"{values['store']}: the store is damaged. Add --repair to the command that made it"
+                )
+        case "run":
+            _prepare_process()
+            outcome = api.run(**values)
+            if values["dry_run"]:
+                print(outcome)
+        case "bids":
+            _prepare_process()
+            del values["level"]
+            print(cohort := api.bids(**values))
+            return 1 if cohort.failed else 0
         case _:
             if values["output"] is None and not values["dry_run"]:
                 raise InputError("no output: name a store with -o, as in -o result.zarr")
             _prepare_process(command)
-            result = api.run_command(command, values)
+            result = run_command(command, values)
             if values["dry_run"]:
                 print(result)
+    return 0
 
 
-def _prepare_process(command: str) -> None:
+def _prepare_process(command: str | None = None) -> None:
     """Set up a process that runs this one command. A program that has loaded distrecon is left alone."""
     if "distrecon.workflow.execute" in sys.modules:
         return
+    # Slurm and Kubernetes end a job with this signal. As after Ctrl-C, locks are then freed and workers stopped.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     # Dask logs a traceback for each failure that also reaches `main` as an exception.
     logging.disable(logging.ERROR)
     # Keeping the garbage collector off the libraries' objects, now and at exit, shortens every command.
     gc.disable()
     import_module("distrecon.workflow.execute")
-    api.load_plan(command)
+    if command:
+        load_plan(command)
     gc.freeze()
     gc.enable()
     atexit.register(gc.freeze)

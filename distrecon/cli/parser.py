@@ -4,9 +4,9 @@ import argparse
 from typing import Any
 
 from distrecon._version import __version__
-from distrecon.api import COMMANDS, FILE_COMMANDS, setting_groups
 from distrecon.families import FAMILIES
 from distrecon.settings import Option, Settings
+from distrecon.workflow.commands import COMMANDS, FILE_COMMANDS, setting_groups
 
 
 def _add_option(parser: Any, option: Option) -> None:
@@ -67,6 +67,22 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("store", metavar="STORE")
     sub.add_argument("-o", "--output", required=True, metavar="FILE", help="a .trk or .tck file")
     _add_group(sub, "tracking", FILE_COMMANDS["track"])
+
+    sub = command("run", "run the steps of a pipeline file")
+    sub.add_argument("pipeline", metavar="PIPELINE.yaml")
+    _add_group(sub, "changes and cluster", FILE_COMMANDS["run"])
+
+    sub = command("bids", "reconstruct every scan of a BIDS dataset that a method fits")
+    sub.add_argument("dataset", metavar="BIDS_DIR")
+    sub.add_argument("output", metavar="OUT_DIR", help="for the derivatives, the stores and summary.tsv")
+    sub.add_argument("level", choices=["participant"])
+    _add_group(sub, "scans, settings and cluster", FILE_COMMANDS["bids"])
+    # The spelling of the BIDS Apps specification.
+    for name in ("participant_label", "session_label"):
+        sub.add_argument(f"--{name}", nargs="+", action="extend", help=argparse.SUPPRESS)
+
+    sub = command("verify", "check every chunk of a store against its checksum")
+    sub.add_argument("store", metavar="STORE")
 
     sub = command("status", "show how far a store has come")
     sub.add_argument("store", metavar="STORE")

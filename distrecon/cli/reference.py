@@ -1,9 +1,10 @@
 """Prints docs/reference.md from the declared settings."""
 
-from distrecon.api import COMMANDS, FILE_COMMANDS
+from distrecon.engine.slurm_params import SlurmSettings
 from distrecon.families import FAMILIES
 from distrecon.families.dsi.params import MapSettings
 from distrecon.settings import Option, RunOptions, ScanInputs, Settings
+from distrecon.workflow.commands import COMMANDS, FILE_COMMANDS
 
 _OPENING = """\
 # Reference
@@ -21,6 +22,9 @@ _OPENING = """\
 | `distrecon lipid CSI -o STORE` | `lipid(source, output, **settings)` | suppresses lipid in spectroscopic imaging |
 | `distrecon tgv SCAN -o STORE` | `tgv(source, output, **settings)` | reconstructs and denoises propagators |
 | `distrecon convert SCAN... -o STORE` | `convert(source, output, **settings)` | chunks a scan |
+| `distrecon run PIPELINE.yaml` | `run(pipeline, **settings)` | runs a pipeline file |
+| `distrecon bids BIDS_DIR OUT_DIR participant` | `bids(dataset, output, **settings)` | reconstructs a cohort |
+| `distrecon verify STORE` | `verify(store)` | gives `chunks` and `faults` |
 | `distrecon status STORE [--json]` | `status(store)` | gives `complete`, `blocks_done`, `blocks_total`, `stages` |
 | `distrecon export STORE DIR [--overwrite]` | `export(store, folder, overwrite=False)` | writes NIfTI files |
 | `distrecon simulate KIND -o DIR` | `simulate(kind, output, **settings)` | writes a phantom and its truth |
@@ -63,6 +67,8 @@ def reference() -> str:
     sections += [_section(name, *command.groups) for name, command in COMMANDS.items()]
     sections += [_section(name, group) for name, group in FILE_COMMANDS.items()]
     sections += [_section(f"simulate {name}", family.phantom) for name, family in FAMILIES.items()]
+    rows = [f"| `{option.name}` | {option.description} |" for option in SlurmSettings.options()]
+    sections.append("\n".join(["## Slurm, in a pipeline file", "", "| Key | Meaning |", "|---|---|", *rows, ""]))
     return "\n".join([_OPENING, *filter(None, sections)])
 
 

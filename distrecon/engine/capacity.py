@@ -1,5 +1,9 @@
 """How a worker's cores and memory are shared out among blocks."""
 
+import threading
+from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from dask.system import CPU_COUNT
@@ -40,3 +44,37 @@ class Capacity(NamedTuple):
         fitting = int(_USABLE_MEMORY * self.memory_bytes / max(block_bytes, 1))
         slots = max(1, min(self.threads, blocks, fitting))
         return slots, self.threads // slots
+
+
+class Ledger:
+    """The threads and the memory that a worker's running blocks hold, of whichever jobs they are."""
+
+    def __init__(self, capacity: Capacity):
+        self.capacity = capacity
+        self._threads = self._bytes = 0
+        self._queue: deque[object] = deque()
+        self._changed = threading.Condition()
+
+    @contextmanager
+    def hold(self, threads: int, block_bytes: int) -> Iterator[None]:
+        """Wait until both are free. Blocks start in turn, so that small ones do not starve a large one."""
+        ticket = object()
+
+        def fits() -> bool:
+            room = _USABLE_MEMORY * self.capacity.memory_bytes - self._bytes
+            return not self._threads or (self._threads + threads <= self.capacity.threads and block_bytes <= room)
+
+        with self._changed:
+            self._queue.append(ticket)
+            try:
+                self._changed.wait_for(lambda: self._queue[0] is ticket and fits())
+            finally:
+                self._queue.remove(ticket)
+                self._changed.notify_all()
+            self._threads, self._bytes = self._threads + threads, self._bytes + block_bytes
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._threads, self._bytes = self._threads - threads, self._bytes - block_bytes
+                self._changed.notify_all()

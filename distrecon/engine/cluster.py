@@ -1,27 +1,43 @@
 """The Dask cluster that a job runs on."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextvars import ContextVar
+from functools import cache
 from typing import Any
 
+import dask
 from distributed import Client, LocalCluster, Worker, default_client
 from distributed.comm import inproc
 
-from distrecon._version import __version__
 from distrecon.errors import DistreconError, InputError
-from distrecon.settings import RunOptions
+from distrecon.settings import ClusterOptions
 
 from .capacity import Capacity
 
-_LOOPBACK = "127.0.0.1"
+LOOPBACK = "127.0.0.1"
+_on_demand: ContextVar[tuple[Callable[[], Client], int] | None] = ContextVar("cluster", default=None)
 
 
 @contextmanager
-def connect(options: RunOptions) -> Iterator[Client]:
+def on_demand(start: Callable[[], AbstractContextManager[Client]], most_threads: int) -> Iterator[None]:
+    """Within, jobs share one cluster. It starts when the first has passed its checks and has work for it."""
+    with ExitStack() as stack:
+        token = _on_demand.set((cache(lambda: stack.enter_context(start())), most_threads))
+        try:
+            yield
+        finally:
+            _on_demand.reset(token)
+
+
+@contextmanager
+def connect(options: ClusterOptions) -> Iterator[Client]:
     """The cluster that the options name; failing that the current client, or else an embedded cluster."""
     with ExitStack() as stack:
-        if options.scheduler or options.scheduler_file:
+        if (shared := _on_demand.get()) is not None:
+            client = shared[0]()
+        elif options.scheduler or options.scheduler_file:
             client = stack.enter_context(_dial(options))
         elif not options.workers and (current := _current_client()) is not None:
             client = current
@@ -31,6 +47,12 @@ def connect(options: RunOptions) -> Iterator[Client]:
         yield client
 
 
+def expected_threads(client: Client) -> int:
+    """Those that a cluster has, or may grow to."""
+    shared = _on_demand.get()
+    return shared[1] if shared else max(2, sum(client.nthreads().values()))
+
+
 def _current_client() -> Client | None:
     try:
         return default_client()
@@ -38,7 +60,7 @@ def _current_client() -> Client | None:
         return None
 
 
-def _dial(options: RunOptions) -> Client:
+def _dial(options: ClusterOptions) -> Client:
     file = options.scheduler_file
     # Dask would wait for ever for the file to appear.
     if file is not None and not file.is_file():
@@ -54,39 +76,33 @@ def _dial(options: RunOptions) -> Client:
 def _embedded(threads: int) -> LocalCluster:
     """One worker in this process. The kernels release the GIL, so its threads fill the cores."""
     # Dask names in-process addresses after the machine's route to the internet, and warns if there is none.
-    if getattr(inproc.global_manager, "_ip", _LOOPBACK) is None:
-        inproc.global_manager._ip = _LOOPBACK
-    return LocalCluster(
-        processes=False,
-        n_workers=1,
-        threads_per_worker=threads,
-        # Dask would count the caller's own memory, and pause the worker for good. `Capacity` keeps the limit.
-        memory_limit=0,
-        silence_logs=logging.CRITICAL,
-        # Scheduler and worker each open an HTTP port even with no dashboard, by default on every interface.
-        dashboard_address=f"{_LOOPBACK}:0",
-        worker_dashboard_address=f"{_LOOPBACK}:0",
-        scheduler_kwargs={"dashboard": False},
-        worker_class=_EmbeddedWorker,
-    )
+    if getattr(inproc.global_manager, "_ip", LOOPBACK) is None:
+        inproc.global_manager._ip = LOOPBACK
+    # These feed a dashboard, which there is not, and take the GIL from the blocks a hundred times a second.
+    with dask.config.set({"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}):
+        cluster = LocalCluster(
+            processes=False,
+            n_workers=1,
+            threads_per_worker=threads,
+            # Dask would count the caller's own memory, and pause the worker for good. `Capacity` keeps the limit.
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+            # Scheduler and worker each open an HTTP port even with no dashboard, by default on every interface.
+            dashboard_address=f"{LOOPBACK}:0",
+            worker_dashboard_address=f"{LOOPBACK}:0",
+            scheduler_kwargs={"dashboard": False},
+            worker_class=_EmbeddedWorker,
+        )
+    cluster.loop.asyncio_loop.set_exception_handler(_pass_over_timeouts)
+    return cluster
+
+
+def _pass_over_timeouts(loop: Any, context: dict[str, Any]) -> None:
+    """Dask's batched sends wait by timeouts. One that falls as the cluster closes would be logged as an error."""
+    if not isinstance(context.get("exception"), TimeoutError):
+        loop.default_exception_handler(context)
 
 
 class _EmbeddedWorker(Worker):
     def __init__(self, *args: Any, **kwargs: Any):
         super().__init__(*args, **{**kwargs, "dashboard": False})
-
-
-def capacities(client: Client) -> list[Capacity]:
-    """Of the workers that have joined so far, once they are known to run this version of distrecon."""
-    found = []
-    for address, answer in client.run(_introduce, on_error="return").items():
-        if isinstance(answer, BaseException):
-            raise DistreconError(f"worker {address} cannot import distrecon ({answer}). Install it there")
-        if answer[0] != __version__:
-            raise DistreconError(f"worker {address} has distrecon {answer[0]}, and this is {__version__}")
-        found.append(Capacity(*answer[1:]))
-    return found
-
-
-def _introduce(dask_worker: Worker) -> tuple[str, int, int]:
-    return __version__, *Capacity.of_worker(dask_worker)

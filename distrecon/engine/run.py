@@ -1,122 +1,117 @@
 """Runs a job's unfinished blocks, stage by stage."""
 
-import itertools
-import math
-import uuid
-from collections.abc import Generator, Sequence
-from concurrent.futures import CancelledError
-from contextlib import closing, suppress
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
 
-from distributed import Client, Future, KilledWorker, as_completed
-from distributed.comm import CommClosedError
+from distributed import get_worker
 
-from distrecon.errors import DistreconError
-from distrecon.settings import RunOptions
+from distrecon.settings import WorkOptions
 
 from .capacity import Capacity
-from .cluster import capacities, connect
+from .cluster import connect
+from .dispatch import Dispatch
+from .integrity import reopen
 from .job import Job, Notes, Stage
+from .lease import Lease
 from .progress import Progress
 from .store import Store
-from .task import Task, release, run_block
-
-# Enough blocks to keep workers busy and let an adaptive cluster grow, and few enough for any scheduler.
-_MIN_IN_FLIGHT = 256
+from .survey import check_sight, survey
+from .task import Task, run_here
 
 
-def run(job: Job, store: Store, options: RunOptions, progress: Progress) -> None:
+def run(job: Job, store: Store, options: WorkOptions, progress: Progress) -> None:
     """Leave `store` complete. Whatever stops this, the same call goes on from the blocks that were done."""
-    if store.next_step(job, options.overwrite) == "nothing":
+    if store.next_step(job, options.overwrite) == "nothing" and not options.repair:
         progress.say(f"{store} is already complete")
         store.tidy()
         return
+    Capacity.of_machine().check(max((stage.memory_bytes for stage in job.stages if stage.on_client), default=0))
     with connect(options) as client:
-        workers = capacities(client)
+        workers = survey(client)
         for capacity in workers:
             capacity.check(max((stage.memory_bytes for stage in job.stages if not stage.on_client), default=0))
         if not workers:
             progress.say("the cluster has no workers yet; waiting for one")
-        with store.lock():
-            step = store.next_step(job, options.overwrite)
-            if step == "nothing":
-                return
-            if step == "resume":
-                status = store.status()
-                progress.say(f"resuming: {status.blocks_done} of {status.blocks_total} blocks are done")
-            else:
-                store.create(job)
-            store.finish(_run_stages(job, store, client, Capacity.of_machine(options.workers), progress))
+        with store.lock(progress) as lease:
+            check_sight(client, store, lease.token)
+            if _begin(job, store, options, progress):
+                store.finish(_run_stages(job, job.stages, store, progress, Dispatch(client), lease))
 
 
-def _run_stages(job: Job, store: Store, client: Client, local: Capacity, progress: Progress) -> dict[str, list[Notes]]:
+def run_on_workers(
+    plan: Callable[[], Job], plan_bytes: int, store: Store, options: WorkOptions, dispatch: Dispatch, priority: int
+) -> None:
+    """As `run`, but a worker plans the job too, so that this process holds no data."""
+    with store.lock() as lease:
+        job = dispatch.call("plan", partial(_prepare, plan, store, options, lease.token), plan_bytes, priority)
+        if job is not None:
+            store.finish(_run_stages(job, job.stages, store, Progress(quiet=True), dispatch, lease, priority))
+
+
+def _prepare(plan: Callable[[], Job], store: Store, options: WorkOptions, token: str) -> Job | None:
+    """Run the stages that need the planner's own data, and give the job without that data."""
+    store.check_visible(token)
+    job, capacity, progress = plan(), Capacity.of_worker(get_worker()), Progress(quiet=True)
+    capacity.check(max(stage.memory_bytes for stage in job.stages))
+    if not _begin(job, store, options, progress):
+        return None
+    here = max((number for number, stage in enumerate(job.stages, 1) if stage.on_client), default=0)
+    _run_stages(job, job.stages[:here], store, progress)
+    stages = [replace(stage, compute=_done_already) for stage in job.stages[:here]] + list(job.stages[here:])
+    return replace(job, constants={}, stages=stages)
+
+
+def _done_already(io: object) -> None:
+    raise RuntimeError("a block that was done when its job was planned is no longer marked so")
+
+
+def _begin(job: Job, store: Store, options: WorkOptions, progress: Progress) -> bool:
+    """Make a locked store ready for its blocks, and tell whether there are any to run."""
+    step = store.next_step(job, options.overwrite)
+    if options.repair and step in ("nothing", "resume"):
+        count = reopen(store, job)
+        progress.say(f"{count} arrays are damaged" if count else "no chunk is damaged")
+        step = "resume" if count else step
+    if step == "nothing":
+        store.tidy()
+    elif step == "resume":
+        status = store.status()
+        progress.say(f"resuming: {status.blocks_done} of {status.blocks_total} blocks are done")
+    else:
+        store.create(job)
+    return step != "nothing"
+
+
+def _run_stages(
+    job: Job,
+    stages: Sequence[Stage],
+    store: Store,
+    progress: Progress,
+    dispatch: Dispatch | None = None,
+    lease: Lease | None = None,
+    priority: int = 0,
+) -> dict[str, list[Notes]]:
     done = store.done()
     notes: dict[str, list[Notes]] = {}
-    for stage in job.stages:
+    for stage in stages:
         finished = done.get(stage.name, {})
         pending = [index for index in range(len(stage.blocks)) if index not in finished]
         if pending:
-            threads = client.nthreads()
+            single = {name: blocks[0] for name, blocks in notes.items() if len(blocks) == 1}
             task = Task(
-                uuid.uuid4().hex,
-                store,
-                job.fingerprint,
-                job.arrays,
-                stage.name,
-                stage.compute,
-                stage.writes,
-                stage.memory_bytes,
-                1 if stage.on_client else math.ceil(len(pending) / max(1, len(threads))),
-                {name: blocks[0] for name, blocks in notes.items() if len(blocks) == 1},
+                store, job.fingerprint, job.arrays, stage.name, stage.compute, stage.writes, stage.memory_bytes, single
             )
-            if stage.on_client:
-                results = _run_here(task, stage, pending, local)
+            if dispatch is None or stage.on_client:
+                results = run_here(task, stage.blocks, pending)
             else:
-                results = _run_there(task, stage, pending, client, max(_MIN_IN_FLIGHT, 4 * sum(threads.values())))
+                results = dispatch.blocks(task, stage.blocks, pending, priority)
             with closing(results), progress.stage(stage.name, len(finished), len(stage.blocks)) as advance:
                 for index, block_notes in results:
+                    if lease is not None:
+                        lease.check()
                     finished[index] = block_notes
                     advance()
         notes[stage.name] = [finished[index] for index in range(len(stage.blocks))]
     return notes
-
-
-def _run_here(
-    task: Task, stage: Stage, pending: Sequence[int], capacity: Capacity
-) -> Generator[tuple[int, Notes], None, None]:
-    try:
-        for index in pending:
-            yield index, run_block(task, index, stage.blocks[index], capacity)
-    finally:
-        release(task.run_id)
-
-
-def _run_there(
-    task: Task, stage: Stage, pending: Sequence[int], client: Client, in_flight: int
-) -> Generator[tuple[int, Notes], None, None]:
-    waiting = iter(pending)
-    running: dict[Future, int] = {}
-    completed = as_completed(loop=client.loop)
-
-    def submit(count: int) -> None:
-        for index in itertools.islice(waiting, count):
-            key = f"{stage.name}-{task.run_id}-{index}"
-            future = client.submit(run_block, task, index, stage.blocks[index], key=key)
-            running[future] = index
-            completed.add(future)
-
-    try:
-        submit(in_flight)
-        for future in completed:
-            yield running.pop(future), future.result()
-            submit(1)
-    except KilledWorker:
-        raise DistreconError(
-            f"workers keep dying in stage {stage.name!r}, perhaps for lack of memory. The same command resumes"
-        ) from None
-    except (CancelledError, CommClosedError):
-        raise DistreconError("the scheduler was lost, or cancelled the work. The same command resumes") from None
-    finally:
-        if client.status == "running":
-            with suppress(OSError):
-                client.cancel(list(running))
-                client.run(release, task.run_id, on_error="ignore")

@@ -4,31 +4,38 @@ from __future__ import annotations
 
 import json
 import os
-import re
+import threading
+import time
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import fsspec
 import numpy as np
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
 
 from distrecon._version import __version__
 from distrecon.errors import DistreconError, InputError
+from distrecon.locations import as_path, is_url, storage_options
 
-from .job import Job, Notes
+from . import lease
+from .chunks import CHECKSUM_MESSAGE, LocalChunks
+from .folder import Folder
+from .job import ArraySpec, Job, Notes
+from .progress import Progress
 
 if TYPE_CHECKING:
     import xarray as xr
 
 FORMAT_VERSION = 1
-_WORK = "_work"
-_DONE = f"{_WORK}/done"
+WORK = "_work"
+_filtering = threading.Lock()
+_DONE = f"{WORK}/done"
 _LIBRARIES = ("numpy", "scipy", "numba", "ducc0", "zarr", "xarray", "dask", "distributed", "nibabel")
 
 
@@ -49,55 +56,22 @@ class Store:
     """The root's attributes are the manifest: they say whose store it is, and whether it is complete."""
 
     def __init__(self, location: str | os.PathLike[str]):
-        url = os.fspath(location).removeprefix("file://")
-        self.local = "://" not in url
-        if not self.local and re.search(r"://[^/]*@|\?", url):
-            raise InputError("a store's URL must not hold credentials or a query; set them in the environment")
-        if not self.local and re.search(r"[*\[]", url):
-            # fsspec would take these as wildcards, and so reach other stores.
-            raise InputError(f"{url}: a store's URL must not hold * or [")
-        self.url = str(Path(url).expanduser().absolute()) if self.local else url.rstrip("/")
+        path = as_path(location)
+        self.local = not is_url(path)
+        self.url = str(path.expanduser().absolute()) if self.local else str(location).rstrip("/")
+        self.folder = Folder(self.url)
 
     def __str__(self) -> str:
         return self.url
 
-    def _files(self) -> tuple[Any, str]:
-        if self.local:
-            return fsspec.filesystem("file", auto_mkdir=True), self.url
-        try:
-            return fsspec.url_to_fs(self.url, use_listings_cache=False)
-        except ImportError as error:
-            hint = 'run pip install ".[cloud]" in a clone of distrecon' if self.url.startswith("s3") else error
-            raise InputError(f"{self}: this kind of URL needs another package: {hint}") from None
-        except ValueError as error:
-            raise InputError(f"{self}: {error}") from None
-
     def _zarr(self) -> Any:
-        return Path(self.url) if self.local else self.url
-
-    def _read_json(self, key: str) -> Any:
-        files, root = self._files()
-        try:
-            return json.loads(files.cat_file(f"{root}/{key}"))
-        except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
-            return None
-
-    def _list(self, key: str = "") -> list[str]:
-        files, root = self._files()
-        folder = f"{root}/{key}".rstrip("/")
-        try:
-            return [name.rstrip("/").rsplit("/", 1)[-1] for name in files.ls(folder, detail=False)]
-        except (FileNotFoundError, NotADirectoryError):
-            return []
-
-    def _remove(self, key: str) -> None:
-        files, root = self._files()
-        with suppress(FileNotFoundError):
-            files.rm(f"{root}/{key}", recursive=True)
+        if self.local:
+            return Path(self.url)
+        return zarr.storage.FsspecStore.from_url(self.url, storage_options=storage_options(self.url))
 
     def manifest(self) -> dict[str, Any] | None:
         """None unless distrecon made this store."""
-        root = self._read_json("zarr.json")
+        root = self.folder.read_json("zarr.json")
         attrs = root.get("attributes") if isinstance(root, dict) else None
         if not isinstance(attrs, dict) or "distrecon_format" not in attrs:
             return None
@@ -108,34 +82,34 @@ class Store:
             )
         return attrs
 
-    def _require_manifest(self) -> dict[str, Any]:
+    def require_manifest(self) -> dict[str, Any]:
         manifest = self.manifest()
         if manifest is None:
-            raise InputError(f"{self}: {'not a store that distrecon made' if self._list() else 'no such store'}")
+            raise InputError(f"{self}: {'not a store that distrecon made' if self.folder.list() else 'no such store'}")
         return manifest
 
-    def _write_manifest(self, manifest: Mapping[str, Any]) -> None:
-        """In one write, so that a reader sees the old manifest or the new one."""
-        files, root = self._files()
-        content = json.dumps({"zarr_format": 3, "node_type": "group", "attributes": manifest}, indent=1).encode()
-        if self.local:
-            partial = Path(root, "zarr.json.partial")
-            files.pipe_file(str(partial), content)
-            partial.replace(Path(root, "zarr.json"))
-        else:
-            files.pipe_file(f"{root}/zarr.json", content)
+    def write_manifest(self, manifest: Mapping[str, Any]) -> None:
+        content = json.dumps({"zarr_format": 3, "node_type": "group", "attributes": manifest}, indent=1)
+        self.folder.write_whole("zarr.json", content.encode())
 
-    def next_step(self, job: Job, overwrite: bool) -> str:
-        """One of "create", "replace", "resume" and "nothing"; an InputError if the job may not write here."""
+    def check_place(self) -> dict[str, Any] | None:
+        """The manifest, if there is one; an InputError if this place is not for a store."""
         manifest = self.manifest()
-        names = set(self._list()) - {"zarr.json.partial"}
         if self.local:
             nearest = next(path for path in (Path(self.url), *Path(self.url).parents) if path.exists())
             if not nearest.is_dir():
                 raise InputError(f"{self}: {nearest} is a file, and a store is a folder. Choose another output")
+            if manifest is None and not os.access(nearest, os.W_OK):
+                raise InputError(f"{self}: cannot be written: no permission in {nearest}")
+        # A run that has just begun may have written the manifest meanwhile.
+        if manifest is None and set(self.folder.list()) - {"zarr.json.partial", lease.NAME} and not self.manifest():
+            raise InputError(f"{self}: exists, and is not a store that distrecon made. Choose another output")
+        return manifest
+
+    def next_step(self, job: Job, overwrite: bool) -> str:
+        """One of "create", "replace", "resume" and "nothing"; an InputError if the job may not write here."""
+        manifest = self.check_place()
         if manifest is None:
-            if names:
-                raise InputError(f"{self}: exists, and is not a store that distrecon made. Choose another output")
             return "create"
         cause = _difference(manifest, job)
         if cause is None and manifest["complete"]:
@@ -144,33 +118,13 @@ class Store:
             return "resume"
         if cause is not None and not overwrite:
             raise InputError(f"{self}: {cause}. Add --overwrite to replace it, or choose another output")
-        if foreign := (names & set(job.arrays)) - set(manifest["arrays"]):
+        if foreign := (set(self.folder.list()) & set(job.arrays)) - set(manifest["arrays"]):
             raise InputError(f"{self}: holds {min(foreign)!r}, which distrecon did not make and would overwrite")
         return "replace"
 
-    @contextmanager
-    def lock(self) -> Iterator[None]:
-        """Keep a second run on this machine out. The system lets go when the process ends, however it does."""
-        if not self.local or os.name != "posix":
-            yield
-            return
-        import fcntl
-
-        try:
-            Path(self.url).mkdir(parents=True, exist_ok=True)
-            folder = os.open(self.url, os.O_RDONLY)
-        except OSError as error:
-            raise InputError(f"{self}: cannot be written: {error.strerror}") from None
-        try:
-            try:
-                fcntl.flock(folder, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(f"{self}: another run is writing this store") from None
-            except OSError:
-                pass  # Some network file systems have no locks.
-            yield
-        finally:
-            os.close(folder)
+    def lock(self, progress: Progress | None = None) -> AbstractContextManager[lease.Lease]:
+        self.check_place()
+        return lease.Lease(self.url).held(progress or Progress(quiet=True))
 
     def create(self, job: Job) -> None:
         """Lay out the job's arrays, in place of those that the store's last job made, and no others."""
@@ -192,38 +146,72 @@ class Store:
             "stages": [{"name": stage.name, "blocks": len(stage.blocks)} for stage in job.stages],
             "arrays": sorted({*old, *names}),
         }
-        self._write_manifest(manifest)
-        for name in set(self._list()) & {*old, _WORK}:
-            self._remove(name)
-        zarr.create_group(self._zarr(), path=_WORK)
+        self.write_manifest(manifest)
+        for name in set(self.folder.list()) & set(old):
+            self.folder.remove(name)
+        self.create_work(job)
+        for name in names:
+            self.create_array(job, name)
+        self.write_manifest({**manifest, "state": "running", "arrays": names})
+
+    def create_work(self, job: Job) -> None:
+        """Empty scratch arrays, and no block done."""
+        self.folder.remove(WORK)
+        self.folder.write(f"{WORK}/zarr.json", json.dumps({"zarr_format": 3, "node_type": "group"}).encode())
         for name, spec in job.arrays.items():
-            default_fill = np.nan if np.dtype(spec.dtype).kind in "fc" else 0
-            compressors: list[Any] = [] if spec.scratch else [BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")]
-            zarr.create_array(
-                self._zarr(),
-                name=_key(name, spec.scratch),
-                shape=tuple(job.sizes[dim] for dim in spec.dims),
-                dtype=spec.dtype,
-                chunks=spec.chunks(job.sizes),
-                filters=[TransposeCodec(order=range(len(spec.dims))[::-1])] if spec.fortran else None,
-                compressors=[*compressors, Crc32cCodec()],
-                fill_value=default_fill if spec.fill is None else spec.fill,
-                dimension_names=spec.dims,
-                attributes=dict(spec.attrs),
-            )
-            if name in job.constants:
-                self.array(name, scratch=spec.scratch, fortran=spec.fortran)[...] = job.constants[name]
-        self._write_manifest({**manifest, "state": "running", "arrays": names})
+            if spec.scratch:
+                self.create_array(job, name)
+
+    def create_array(self, job: Job, name: str) -> None:
+        spec = job.arrays[name]
+        default_fill = np.nan if np.dtype(spec.dtype).kind in "fc" else 0
+        compressors: list[Any] = [] if spec.scratch else [BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")]
+        # Laid out in memory, since Zarr would ask the store about the array's parents several times over.
+        layout: dict[str, Any] = {}
+        made = zarr.create_array(
+            layout,
+            shape=tuple(job.sizes[dim] for dim in spec.dims),
+            dtype=spec.dtype,
+            chunks=spec.chunks(job.sizes),
+            filters=[TransposeCodec(order=range(len(spec.dims))[::-1])] if spec.fortran else None,
+            compressors=[*compressors, Crc32cCodec()],
+            fill_value=default_fill if spec.fill is None else spec.fill,
+            dimension_names=spec.dims,
+            attributes=dict(spec.attrs),
+        )
+        if name in job.constants:
+            _configured(made, spec.fortran)[...] = job.constants[name]
+        for key, content in layout.items():
+            self.folder.write(f"{key_of(name, spec.scratch)}/{key}", content.to_bytes())
 
     def forget_progress(self) -> None:
         """Make the next run of the same job start afresh."""
-        self._write_manifest({**self._require_manifest(), "complete": False, "state": "creating"})
+        self.write_manifest({**self.require_manifest(), "complete": False, "state": "creating"})
 
     def array(self, name: str, *, scratch: bool = False, fortran: bool = False) -> Any:
-        found = zarr.open_array(self._zarr(), path=_key(name, scratch), mode="r+", zarr_format=3)
-        # Looking for chunks that equal the fill value costs more than writing them.
-        config: Any = {"order": "F" if fortran else "C", "write_empty_chunks": True}
-        return zarr.Array(zarr.AsyncArray(found.metadata, found.store_path, config))
+        try:
+            found = zarr.open_array(self._zarr(), path=key_of(name, scratch), mode="r+", zarr_format=3)
+        except (zarr.errors.NodeNotFoundError, json.JSONDecodeError):
+            raise DamageError(self.url, f"the array {name!r} is missing") from None
+        return _configured(found, fortran)
+
+    def block_array(self, name: str, spec: ArraySpec) -> Any:
+        """The fastest way to an array for a block. At a URL that is Zarr, which moves many chunks at once."""
+        array = self.array(name, scratch=spec.scratch, fortran=spec.fortran)
+        return LocalChunks(Path(self.url, key_of(name, spec.scratch)), array) if self.local else array
+
+    def check_visible(self, token: str) -> None:
+        """On a worker: that this is the same store in which the run's lock has this token."""
+        try:
+            for attempt in range(1, 4):
+                if lease.token_of(self.url) == token:
+                    return
+                # The lock may be in the middle of a write, or a network file system slow to show it.
+                time.sleep(0.3 * attempt)
+            cause = "Use a shared file system or a URL" if self.local else "Check its endpoint and credentials"
+        except Exception as error:
+            cause = str(error)
+        raise DistreconError(f"{self}: a worker cannot see this store. {cause}")
 
     def check_running(self, fingerprint: str) -> None:
         """A block may outlive its client, and must not write into what a later run has made of the store."""
@@ -234,20 +222,27 @@ class Store:
             raise DistreconError(f"{self}: another run has replaced or finished this store")
 
     def mark_done(self, stage: str, block: int, notes: Notes) -> None:
-        files, root = self._files()
-        files.pipe_file(f"{root}/{_DONE}/{stage}.{block}", json.dumps(notes).encode())
+        self.folder.write(f"{_DONE}/{stage}.{block}", json.dumps(notes).encode())
+
+    def mark_undone(self, stage: str, block: int) -> None:
+        self.folder.remove(f"{_DONE}/{stage}.{block}")
 
     def done(self) -> dict[str, dict[int, Notes]]:
         """The notes of finished blocks, by stage and block. A marker that was cut short does not count."""
         found: dict[str, dict[int, Notes]] = {}
-        for name in self._list(_DONE):
+        for name, notes in self.folder.read_all_json(_DONE).items():
             stage, _, block = name.rpartition(".")
-            if block.isdecimal() and isinstance(notes := self._read_json(f"{_DONE}/{name}"), dict):
+            if block.isdecimal() and isinstance(notes, dict):
                 found.setdefault(stage, {})[int(block)] = notes
         return found
 
+    def chunks(self, name: str, scratch: bool = False) -> set[tuple[int, ...]]:
+        """The indices of those that are stored."""
+        keys = (key.split("/") for key in self.folder.find(key_of(name, scratch)))
+        return {tuple(map(int, key[1:])) for key in keys if key[0] == "c" and all(map(str.isdecimal, key[1:]))}
+
     def finish(self, notes: Mapping[str, list[Notes]]) -> None:
-        manifest = self._require_manifest()
+        manifest = self.require_manifest()
         manifest["notes"] = {}
         for stage, blocks in notes.items():
             kept = [dict(block) for block in blocks]
@@ -256,16 +251,18 @@ class Store:
                 manifest["warnings"] += block.pop("warnings", [])
             if any(kept):
                 manifest["notes"][stage] = kept
+        manifest["chunks"] = {name: len(self.chunks(name)) for name in manifest["arrays"]}
         manifest |= {"complete": True, "state": "complete", "warnings": list(dict.fromkeys(manifest["warnings"]))}
-        self._write_manifest(manifest)
+        self.write_manifest(manifest)
         self.tidy()
 
     def tidy(self) -> None:
         """The last steps for a complete store, which a run that was killed during them has left undone."""
-        if _WORK in self._list():
-            self._remove(_WORK)
-        if not self._read_json("zarr.json").get("consolidated_metadata"):
-            with warnings.catch_warnings():
+        if WORK in self.folder.list():
+            self.folder.remove(WORK)
+        if not self.folder.read_json("zarr.json").get("consolidated_metadata"):
+            # The filters are the whole process's, so two threads must not change them at once.
+            with _filtering, warnings.catch_warnings():
                 # That consolidation is not yet in the Zarr 3 specification, and that users keep files here.
                 warnings.simplefilter("ignore", UserWarning)
                 zarr.consolidate_metadata(self._zarr(), zarr_format=3)
@@ -273,7 +270,7 @@ class Store:
     def status(self) -> Status:
         # Markers first: if the run finishes and removes them meanwhile, the manifest then says so.
         done = self.done() if self.manifest() else {}
-        manifest = self._require_manifest()
+        manifest = self.require_manifest()
         stages = []
         for stage in manifest["stages"]:
             count = {"complete": stage["blocks"], "running": len(done.get(stage["name"], ()))}.get(manifest["state"], 0)
@@ -283,7 +280,7 @@ class Store:
 
     def require_complete(self) -> dict[str, Any]:
         """The manifest of a complete store, and an InputError for anything else."""
-        manifest = self._require_manifest()
+        manifest = self.require_manifest()
         if not manifest["complete"]:
             status = self.status()
             raise InputError(
@@ -297,15 +294,41 @@ class Store:
         import xarray as xr
 
         self.require_complete()
-        consolidated = bool(self._read_json("zarr.json").get("consolidated_metadata"))
+        consolidated = bool(self.folder.read_json("zarr.json").get("consolidated_metadata"))
         chunks: Any = {} if chunked else None
         return xr.open_zarr(self._zarr(), chunks=chunks, consolidated=consolidated, zarr_format=3)
 
 
-def _key(name: str, scratch: bool) -> str:
-    return f"{_WORK}/{name}" if scratch else name
+class DamageError(DistreconError):
+    def __init__(self, store: str, cause: str):
+        super().__init__(store, cause)
+
+    def __str__(self) -> str:
+        return "{}: the store is damaged: {}. Add --repair to the command that made it".format(*self.args)
 
 
+@contextmanager
+def reading_chunks(store: Store, name: str) -> Iterator[None]:
+    """Name a chunk that fails its checksum as such."""
+    try:
+        yield
+    except ValueError as error:
+        if CHECKSUM_MESSAGE not in str(error):
+            raise
+        raise DamageError(store.url, f"a chunk of {name!r} fails its checksum") from None
+
+
+def _configured(array: Any, fortran: bool) -> Any:
+    # Looking for chunks that equal the fill value costs more than writing them.
+    config: Any = {"order": "F" if fortran else "C", "write_empty_chunks": True}
+    return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config))
+
+
+def key_of(name: str, scratch: bool) -> str:
+    return f"{WORK}/{name}" if scratch else name
+
+
+@cache
 def _versions() -> dict[str, str]:
     versions = {"distrecon": __version__}
     for name in _LIBRARIES:

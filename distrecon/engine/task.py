@@ -1,22 +1,29 @@
 """What happens on a worker: one block reads its region, computes, and writes its own chunks."""
 
+import pickle
+import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping
+import weakref
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
-from distributed import get_worker
-from threadpoolctl import threadpool_limits
+from distributed import Worker, get_worker
+from threadpoolctl import ThreadpoolController
 
+from distrecon._version import __version__
+from distrecon.errors import DistreconError
+from distrecon.locations import storage_errors
 from distrecon.numerics.arrays import Array
-from distrecon.numerics.threads import thread_budget
+from distrecon.numerics.threads import check_cancelled, thread_budget, threads
 
 from .blocks import Block
-from .capacity import Capacity
+from .capacity import Capacity, Ledger
 from .job import ArraySpec, Notes
-from .store import Store
+from .store import Store, reading_chunks
 
 T = TypeVar("T")
 
@@ -25,7 +32,6 @@ T = TypeVar("T")
 class Task:
     """What all blocks of one run of a stage have in common."""
 
-    run_id: str
     store: Store
     fingerprint: str
     arrays: Mapping[str, ArraySpec]
@@ -33,17 +39,25 @@ class Task:
     compute: Callable[["BlockIO"], Notes | None]
     writes: tuple[str, ...]
     memory_bytes: int
-    blocks_per_worker: int
     notes: Mapping[str, Notes]
     """Of the earlier stages that had one block."""
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """A `Task` or a function on its way to a worker, which can check the version before it opens that."""
+
+    run_id: str
+    version: str
+    memory_bytes: int
+    blocks_per_worker: int
+    pickled: bytes
 
 
 @dataclass
 class _Shared:
     """What the blocks of a task share within one process."""
 
-    slots: threading.Semaphore
-    threads: int
     cancel: threading.Event = field(default_factory=threading.Event)
     lock: threading.RLock = field(default_factory=threading.RLock)
     cache: dict[Any, Any] = field(default_factory=dict)
@@ -57,6 +71,7 @@ class _Shared:
 
 _lock = threading.Lock()
 _shared: dict[str, _Shared] = {}
+_ledgers: weakref.WeakKeyDictionary[Worker, Ledger] = weakref.WeakKeyDictionary()
 _blas_users = 0
 _blas_limit: Any = None
 
@@ -70,25 +85,31 @@ class BlockIO:
         self.notes = task.notes
 
     def _array(self, name: str) -> Any:
-        store, spec = self._task.store, self._task.arrays[name]
-        return self._shared.once(("array", name), lambda: store.array(name, scratch=spec.scratch, fortran=spec.fortran))
+        return self._shared.once(("array", name), lambda: self._task.store.block_array(name, self._task.arrays[name]))
+
+    def _get(self, name: str, index: Any) -> Array:
+        with reading_chunks(self._task.store, name):
+            return self._array(name)[index]
 
     def read(self, name: str, **at: int) -> Array:
         """The block's extent of an array. `at` picks single indices, and drops those dimensions."""
         dims = self._task.arrays[name].dims
-        return self._array(name)[tuple(at.get(dim, self.block.extent.get(dim, slice(None))) for dim in dims)]
+        return self._get(name, tuple(at.get(dim, self.block.extent.get(dim, slice(None))) for dim in dims))
 
     def read_shared(self, name: str, **at: int) -> Array:
         """A whole array, such as a mask or an operator, read once for each worker. Do not change it."""
         index = tuple(at.get(dim, slice(None)) for dim in self._task.arrays[name].dims)
-        return self._shared.once(("values", name, *at.items()), lambda: self._array(name)[index])
+        return self._shared.once(("values", name, *at.items()), lambda: self._get(name, index))
 
     def once(self, key: str, make: Callable[[], T]) -> T:
         """Build something, such as a solver, once for all of a stage's blocks on each worker. Do not change it."""
         return self._shared.once(("made", key), make)
 
-    def write(self, name: str, values: Any, **at: int) -> None:
-        """Store values that cover what `read` would give. The halo is dropped."""
+    def write(self, name: str, values: Any, **at: int | slice) -> None:
+        """Store values that cover what `read` would give. The halo is dropped.
+
+        A slice in `at` picks whole chunks of a dimension that the block does not cut, after those written whole.
+        """
         if name not in self._task.writes:
             raise ValueError(f"stage {self._task.stage!r} did not declare that it writes {name!r}")
         target: list[int | slice] = []
@@ -96,7 +117,7 @@ class BlockIO:
         for dim in self._task.arrays[name].dims:
             core, extent = self.block.core.get(dim), self.block.extent.get(dim)
             if dim in at:
-                if core is not None and not core.start <= at[dim] < core.stop:
+                if core is not None and at[dim] not in range(core.start, core.stop):
                     raise ValueError(f"{dim} = {at[dim]} is outside the block")
                 target.append(at[dim])
             elif core is None or extent is None:
@@ -106,23 +127,60 @@ class BlockIO:
                 target.append(core)
                 source.append(slice(core.start - extent.start, core.stop - extent.start))
         self._task.store.check_running(self._task.fingerprint)
-        self._array(name)[tuple(target)] = np.asarray(values)[tuple(source)]
+        with reading_chunks(self._task.store, name):
+            self._array(name)[tuple(target)] = np.asarray(values)[tuple(source)]
 
 
-def run_block(task: Task, index: int, block: Block, capacity: Capacity | None = None) -> Notes:
+def _run_block(task: Task, index: int, block: Block, shared: _Shared) -> Notes:
     """Compute a block, and mark it done once all its arrays are written."""
-    with _lock:
-        if task.run_id not in _shared:
-            capacity = capacity or Capacity.of_worker(get_worker())
-            slots, threads = capacity.divide(task.memory_bytes, task.blocks_per_worker)
-            _shared[task.run_id] = _Shared(threading.Semaphore(slots), threads)
-        shared = _shared[task.run_id]
-    with shared.slots, thread_budget(shared.threads, shared.cancel), _blas_threads(shared.threads):
-        task.store.check_running(task.fingerprint)
-        notes = task.compute(BlockIO(task, block, shared)) or {}
-        task.store.check_running(task.fingerprint)
-        task.store.mark_done(task.stage, index, notes)
+    task.store.check_running(task.fingerprint)
+    notes = task.compute(BlockIO(task, block, shared)) or {}
+    task.store.check_running(task.fingerprint)
+    task.store.mark_done(task.stage, index, notes)
     return notes
+
+
+def run_here(task: Task, blocks: Sequence[Block], pending: Sequence[int]) -> Generator[tuple[int, Notes], None, None]:
+    """One block after another, in the calling thread and on its budget of threads."""
+    shared = _Shared()
+    for index in pending:
+        with _blas_threads(threads()):
+            notes = _run_block(task, index, blocks[index], shared)
+        yield index, notes
+
+
+def run_parcel(parcel: Parcel, index: int, block: Block) -> tuple[Notes, str]:
+    """A block's notes, and the worker that now holds what the task's blocks share."""
+    with _opened(parcel) as (task, shared):
+        return _run_block(task, index, block, shared), get_worker().address
+
+
+def run_call(parcel: Parcel) -> Any:
+    try:
+        with _opened(parcel) as (function, _):
+            return function()
+    finally:
+        release(parcel.run_id)
+
+
+@contextmanager
+def _opened(parcel: Parcel) -> Iterator[tuple[Any, _Shared]]:
+    """The content, once this worker has threads and memory for it."""
+    worker = get_worker()
+    if parcel.version != __version__:
+        raise DistreconError(f"worker {worker.address} has distrecon {__version__}, and the client {parcel.version}")
+    with _lock:
+        shared = _shared.setdefault(parcel.run_id, _Shared())
+        if worker not in _ledgers:
+            _ledgers[worker] = Ledger(Capacity.of_worker(worker))
+        ledger = _ledgers[worker]
+    count = ledger.capacity.divide(parcel.memory_bytes, parcel.blocks_per_worker)[1]
+    # The parcel is from the client that this worker's cluster serves, as every Dask task is.
+    content = shared.once("parcel", lambda: pickle.loads(parcel.pickled))
+    with ledger.hold(count, parcel.memory_bytes), thread_budget(count, shared.cancel), _blas_threads(count):
+        check_cancelled()
+        with storage_errors():
+            yield content, shared
 
 
 def release(run_id: str) -> None:
@@ -132,13 +190,19 @@ def release(run_id: str) -> None:
             _shared.pop(run_id).cancel.set()
 
 
+@lru_cache(maxsize=1)
+def _blas_libraries(modules: int) -> ThreadpoolController:
+    """Finding them takes milliseconds, and only an import can have loaded another."""
+    return ThreadpoolController()
+
+
 @contextmanager
-def _blas_threads(threads: int) -> Iterator[None]:
+def _blas_threads(count: int) -> Iterator[None]:
     """The limit is the whole process's, so the first block in sets it and the last one out lifts it."""
     global _blas_users, _blas_limit
     with _lock:
         if _blas_users == 0:
-            _blas_limit = threadpool_limits(threads)
+            _blas_limit = _blas_libraries(len(sys.modules)).limit(limits=count)
         _blas_users += 1
     try:
         yield

@@ -1,7 +1,6 @@
 """A diffusion scan: one 4-D image and its gradient table."""
 
 import math
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distrecon.errors import InputError
+from distrecon.locations import as_path, is_location
 from distrecon.numerics.arrays import Array, Floats, Mask
 
 from .gradients import GradientTable, read_table
@@ -24,8 +24,8 @@ def open_dwi(source: Any, bval: Any, bvec: Any) -> tuple[Image, GradientTable]:
     if hasattr(source, "data_vars"):
         image: Image = _from_dataset(source)
     else:
-        is_folder = isinstance(source, str | os.PathLike) and Path(source).is_dir()
-        image = open_image(_find_scan(Path(source)) if is_folder else source, "the diffusion scan")
+        is_folder = is_location(source) and as_path(source).is_dir()
+        image = open_image(_find_scan(as_path(source)) if is_folder else source, "the diffusion scan")
     if sum(length > 1 for length in image.extra) != 1:
         shape = (*image.grid.shape, *image.extra)
         raise InputError(f"{image.name}: a diffusion scan has four axes, and this has the shape {shape}")

@@ -1,14 +1,13 @@
 """Gradient tables: FSL's .bval and .bvec files, and its convention for their axes."""
 
-import os
 import re
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from isal import isal_zlib
 
 from distrecon.errors import InputError
+from distrecon.locations import as_path, is_location
 from distrecon.numerics.arrays import Array
 
 from .grid import Grid
@@ -86,7 +85,7 @@ def _shape(values: Array) -> str:
 
 
 def _numbers(source: Any, flag: str) -> tuple[str, Array]:
-    if not isinstance(source, str | os.PathLike):
+    if not is_location(source):
         try:
             values = np.array(source, float, ndmin=2)
         except (TypeError, ValueError):
@@ -94,7 +93,7 @@ def _numbers(source: Any, flag: str) -> tuple[str, Array]:
         if values.ndim != 2 or not values.size:
             raise InputError(f"{flag}: expected a path, or a table of numbers")
         return flag, values
-    path = Path(source).absolute()
+    path = as_path(source).absolute()
     rows: list[list[float]] = []
     for number, line in enumerate(read_text(path).replace("−", "-").splitlines(), 1):
         words = re.findall(r"[^\s,;\"\ufeff\x1a]+", re.split("[#%]", line, maxsplit=1)[0])

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import itertools
 import math
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from isal import isal_zlib
 
 from distrecon.errors import InputError
+from distrecon.locations import as_path, is_location
 from distrecon.numerics.arrays import Array, Mask, Shape
 
 from .grid import SPACE, Grid
@@ -60,10 +59,8 @@ def open_image(source: Any, name: str, grid: Grid | None = None) -> Image:
     """`name` stands for an array in messages. An array with no affine of its own is taken to be on `grid`."""
     if isinstance(source, NiftiImage | ArrayImage):
         return source
-    if isinstance(source, str | os.PathLike):
-        if "://" in str(source):
-            raise InputError(f"{name}: NIfTI files are read from local paths only; use convert to put a scan at a URL")
-        return open_nifti(Path(source))
+    if is_location(source):
+        return open_nifti(as_path(source))
     # Imported late, here and elsewhere: with pandas it takes half a second that a command seldom needs.
     import xarray as xr
 

@@ -1,6 +1,5 @@
 """What file names say: which files make up a scan, their parts, and the order of their echoes."""
 
-import os
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -8,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from distrecon.errors import InputError
+from distrecon.locations import walk
 
 from .sidecar import stem
 
@@ -65,10 +65,10 @@ def find_scan(folder: Path) -> dict[str, list[Path]]:
 
 def _images_in(folder: Path) -> list[Path]:
     files = []
-    for root, folders, names in os.walk(folder):
+    for root, folders, names in walk(folder):
         folders[:] = [n for n in folders if n not in _NOT_SCANS and not n.startswith(".") and not n.endswith(".zarr")]
-        files += [Path(root, n) for n in names if n.lower().endswith((".nii", ".nii.gz")) and not n.startswith(".")]
-        if root == str(folder) and any(parse_name(path).part for path in files):
+        files += [root / n for n in names if n.lower().endswith((".nii", ".nii.gz")) and not n.startswith(".")]
+        if root == folder and any(parse_name(path).part for path in files):
             break
     if not files:
         raise InputError(f"{folder}: no .nii or .nii.gz file is in this folder")

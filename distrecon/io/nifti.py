@@ -1,9 +1,7 @@
 """NIfTI-1 and NIfTI-2 files, a volume at a time. nibabel knows the header; isal does the gzip."""
 
 import math
-import os
 import struct
-import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,6 +13,7 @@ import numpy as np
 from isal import igzip, isal_zlib
 
 from distrecon.errors import InputError
+from distrecon.locations import cause_of, open_binary, read_start, writing
 from distrecon.numerics.arrays import Array, Shape
 
 from .grid import MM_PER_UNIT, Grid
@@ -30,9 +29,9 @@ _MARK = _GZIP_MAGIC + b"\x08\x10\0\0\0\0\0\xffdistrecon "
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[Any]:
+def _reading(path: Path, request_bytes: int = 2**16) -> Iterator[Any]:
     try:
-        with path.open("rb") as file:
+        with open_binary(path, request_bytes) as file:
             if file.peek(2)[:2] == _GZIP_MAGIC:
                 with igzip.IGzipFile(fileobj=file) as inflated:
                     yield inflated
@@ -43,7 +42,7 @@ def _reading(path: Path) -> Iterator[Any]:
     except (igzip.BadGzipFile, isal_zlib.error) as error:
         raise InputError(f"{path}: the compressed data is damaged ({error})") from None
     except OSError as error:
-        raise InputError(f"{path}: {error.strerror or error}") from None
+        raise InputError(f"{path}: {cause_of(error)}") from None
 
 
 @dataclass(frozen=True)
@@ -65,7 +64,7 @@ class NiftiImage:
     def volumes(self) -> Iterator[Array]:
         size = math.prod(self.grid.shape) * self.dtype.itemsize
         count = math.prod(self.extra)
-        with _reading(self.path) as file:
+        with _reading(self.path, 16 * 2**20) as file:
             file.seek(self.offset)
             for index in range(count):
                 buffer = np.empty(size, np.uint8)
@@ -197,25 +196,17 @@ def write_nifti(
         for volume in volumes:
             yield np.asarray(volume, dtype).ravel(order="F").view(np.uint8)
 
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
-    try:
-        with partial.open("xb") as file:
-            file.write(_MARK + mark.encode("ascii") + b"\0")
-            deflate = isal_zlib.compressobj(1, wbits=-15)
-            checksum = size = 0
-            for piece in pieces():
-                checksum, size = isal_zlib.crc32(piece, checksum), size + len(piece)
-                file.write(deflate.compress(piece))
-            file.write(deflate.flush() + struct.pack("<II", checksum, size % 2**32))
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with writing(path) as partial, partial.open("xb") as file:
+        file.write(_MARK + mark.encode("ascii") + b"\0")
+        deflate = isal_zlib.compressobj(1, wbits=-15)
+        checksum = size = 0
+        for piece in pieces():
+            checksum, size = isal_zlib.crc32(piece, checksum), size + len(piece)
+            file.write(deflate.compress(piece))
+        file.write(deflate.flush() + struct.pack("<II", checksum, size % 2**32))
 
 
 def read_mark(path: Path) -> str | None:
     """The mark of a file that `write_nifti` made, and None for anything else."""
-    if not path.is_file() or not os.access(path, os.R_OK):
-        return None
-    with path.open("rb") as file:
-        start = file.read(256)
+    start = read_start(path, 256)
     return start[len(_MARK) :].split(b"\0")[0].decode("ascii", "replace") if start.startswith(_MARK) else None

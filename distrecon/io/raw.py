@@ -4,7 +4,6 @@ A shot is one image's worth of lines. Averages and repetitions are shots of thei
 diffusion-weighted excitation has another phase.
 """
 
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from distrecon.errors import InputError
+from distrecon.locations import as_path, is_location
 from distrecon.numerics.arrays import Array, Mask
 
 from .grid import Grid
@@ -57,12 +57,10 @@ class RawScan:
 
 def find_raw(source: Any) -> Path | None:
     """The ISMRMRD file that a path names, or that its folder holds."""
-    if not isinstance(source, str | os.PathLike):
+    if not is_location(source):
         return None
-    path = Path(source)
+    path = as_path(source)
     if not path.is_dir():
-        if path.suffix.lower() in SUFFIXES and "://" in str(source):
-            raise InputError(f"{source}: ISMRMRD files are read from local paths only")
         return path if path.suffix.lower() in SUFFIXES else None
     files = [file for file in sorted(path.iterdir()) if file.suffix.lower() in SUFFIXES and file.name[0] != "."]
     scans = [file for file in files if file.with_suffix(".bval").is_file()]

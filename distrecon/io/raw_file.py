@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import h5py
 import numpy as np
@@ -12,6 +12,7 @@ import scipy.fft
 from isal import isal_zlib
 
 from distrecon.errors import InputError
+from distrecon.locations import cause_of, kept_copy, version_of
 from distrecon.numerics.arrays import Array
 
 from .raw_header import RawHeader, parse_header
@@ -30,25 +31,24 @@ _LARGEST_SAMPLE = 1e15
 def _dataset(path: Path) -> Iterator[Any]:
     """The group that holds the header and the acquisitions."""
     try:
-        with path.open("rb") as plain:
-            if not plain.read(1):
-                raise InputError(f"{path}: the file is empty")
-        if not h5py.is_hdf5(path):
-            raise InputError(f"{path}: not an ISMRMRD file in HDF5 form")
         # Handles that HDF5 opens by name share their state, and closing the first crashes the reads of the rest.
-        with path.open("rb", buffering=0) as plain_file, h5py.File(plain_file, "r") as file:
+        with kept_copy(path) as local, local.open("rb", buffering=0) as plain, _open(plain, local, path) as file:
             groups = {key: g for key, g in file.items() if isinstance(g, h5py.Group) and "xml" in g and "data" in g}
             if "dataset" not in groups and len(groups) != 1:
                 raise InputError(f"{path}: not an ISMRMRD scan: it has no group 'dataset' with 'xml' and 'data'")
             yield groups.get("dataset", next(iter(groups.values())))
     except OSError as error:
-        cause = f"the file is truncated or damaged ({error})" if error.errno is None else error.strerror
+        is_damage = error.errno is None and not isinstance(error, FileNotFoundError | PermissionError)
+        cause = f"the file is truncated or damaged ({error})" if is_damage else cause_of(error)
         raise InputError(f"{path}: {cause}") from None
 
 
-def _stamp(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns
+def _open(plain: BinaryIO, local: Path, path: Path) -> Any:
+    if not plain.read(1):
+        raise InputError(f"{path}: the file is empty")
+    if not h5py.is_hdf5(local):
+        raise InputError(f"{path}: not an ISMRMRD file in HDF5 form")
+    return h5py.File(plain, "r")
 
 
 def first_sample(heads: Array, samples: int) -> Array:
@@ -64,12 +64,12 @@ class RawFile:
     path: Path
     header: RawHeader
     checksum: str
-    stamp: tuple[int, int]
+    stamp: str
 
     @contextmanager
     def open(self) -> Iterator["Readouts"]:
         with _dataset(self.path) as group:
-            if _stamp(self.path) != self.stamp:
+            if version_of(self.path) != self.stamp:
                 raise InputError(f"{self.path}: the file changed while it was being read")
             yield Readouts(group["data"], self.header)
 
@@ -136,7 +136,7 @@ def survey_file(path: Path) -> tuple[RawFile, Array]:
     """Read a whole file, so that damage shows before any work. Also gives the header of every acquisition."""
     path = path.absolute()
     with _dataset(path) as group:
-        stamp, table, xml = _stamp(path), group["data"], group["xml"]
+        stamp, table, xml = version_of(path), group["data"], group["xml"]
         texts = np.ravel(xml[()]) if isinstance(xml, h5py.Dataset) else np.empty(0)
         if not _holds_acquisitions(table) or len(texts) != 1 or not isinstance(texts[0], bytes):
             raise InputError(f"{path}: not an ISMRMRD scan: it has no XML header, or no acquisitions")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import math
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +13,7 @@ import numpy as np
 
 from distrecon.constants import PROTON_MHZ_PER_T
 from distrecon.errors import InputError
+from distrecon.locations import as_path, is_location
 from distrecon.settings import ScanInputs
 
 from .grid import Grid
@@ -136,9 +136,9 @@ def _gather_train(sources: Sequence[Any]) -> tuple[list[Image], tuple[float, ...
             raise InputError(f"{name}: not a scan: it has no 'magnitude' variable")
         parts, known = _from_dataset(dataset)
         return list(parts["mag"]), known["echo_times_ms"]
-    if not all(isinstance(item, str | os.PathLike) for item in sources):
+    if not all(is_location(item) for item in sources):
         raise InputError("a scan is one xarray object, one folder, one store, or NIfTI files")
-    paths = [Path(item) for item in sources]
+    paths = [as_path(item) for item in sources]
     is_folder = len(paths) == 1 and paths[0].is_dir()
     paths = find_echo_train(paths[0]) if is_folder else magnitudes(paths, str(paths[0]))
     return [open_image(path, "mag") for path in paths], ()
@@ -156,9 +156,9 @@ def _gather(inputs: ScanInputs) -> tuple[dict[str, Sequence[Any]], dict[str, Any
     first = inputs.source[0]
     if len(inputs.source) == 1 and hasattr(first, "data_vars"):
         return _from_dataset(first)
-    if not all(isinstance(item, str | os.PathLike) for item in inputs.source):
+    if not all(is_location(item) for item in inputs.source):
         raise InputError("a scan is one Dataset, one folder, one store, or NIfTI files")
-    paths = [Path(item) for item in inputs.source]
+    paths = [as_path(item) for item in inputs.source]
     for path in paths:
         if not path.exists():
             raise InputError(f"{path}: no such file or folder")

@@ -4,6 +4,7 @@ import codecs
 from pathlib import Path
 
 from distrecon.errors import InputError
+from distrecon.locations import cause_of, open_binary
 
 MAX_BYTES = 16 * 2**20
 _MARKS = (
@@ -16,10 +17,10 @@ _MARKS = (
 
 def read_text(path: Path) -> str:
     try:
-        with path.open("rb") as file:
+        with open_binary(path, 2**16) as file:
             data = file.read(MAX_BYTES + 1)
     except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from None
+        raise InputError(f"{path}: {cause_of(error)}") from None
     if len(data) > MAX_BYTES:
         raise InputError(f"{path}: over the limit of {MAX_BYTES // 2**20} MiB for a text file")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")

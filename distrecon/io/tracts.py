@@ -1,8 +1,6 @@
 """Streamlines as TrackVis .trk and MRtrix .tck files, written by nibabel."""
 
-import os
 import re
-import uuid
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,6 +10,7 @@ import numpy as np
 from isal import isal_zlib
 
 from distrecon.errors import InputError
+from distrecon.locations import check_writable, is_taken, open_binary, read_start, writing
 from distrecon.numerics.arrays import Floats
 
 from .grid import Grid
@@ -24,11 +23,9 @@ _MARK = re.compile(rb"distrecon [0-9a-f]{8}")
 def check_target(path: Path) -> None:
     if path.suffix not in (".trk", ".tck"):
         raise InputError(f"{path}: streamlines are written to a .trk or a .tck file")
-    if os.path.lexists(path) and not _is_ours(path):
+    if is_taken(path) and not _is_ours(path):
         raise InputError(f"{path}: exists, and distrecon did not make it. Move it, or choose another name")
-    nearest = next(folder for folder in path.absolute().parents if folder.exists())
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(f"{path}: {nearest} is not a folder that can be written")
+    check_writable(path.parent)
 
 
 def write_tracts(path: Path, streamlines: Sequence[Floats], grid: Grid, overwrite: bool) -> None:
@@ -41,9 +38,7 @@ def write_tracts(path: Path, streamlines: Sequence[Floats], grid: Grid, overwrit
         header = {"voxel_to_rasmm": grid.affine, "voxel_sizes": grid.voxel_size_mm, "dimensions": grid.shape}
         header |= {"voxel_order": "".join(nib.aff2axcodes(grid.affine)), "reserved": _BLANK}
         content = formats.TrkFile(tractogram, header)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
-    try:
+    with writing(path) as partial:
         content.save(str(partial))
         place, _, mark = _marks(partial)
         with partial.open("r+b") as file:
@@ -52,13 +47,10 @@ def write_tracts(path: Path, streamlines: Sequence[Floats], grid: Grid, overwrit
         check_target(path)
         if path.exists() and not overwrite and _marks(path)[1] != mark:
             raise InputError(f"{path}: holds other streamlines. Add --overwrite to replace it, or choose another name")
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _is_ours(path: Path) -> bool:
-    if not path.is_file() or not os.access(path, os.R_OK):
+    if not read_start(path, 1):
         return False
     _, found, expected = _marks(path)
     return found == expected
@@ -66,7 +58,7 @@ def _is_ours(path: Path) -> bool:
 
 def _marks(path: Path) -> tuple[int, bytes | None, bytes]:
     """Where a file's mark is, what it is, and what its content makes it."""
-    with path.open("rb") as file:
+    with open_binary(path, 2**24) as file:
         head = file.read(1024)
         found = _MARK.search(head)
         checksum = isal_zlib.crc32(_MARK.sub(_BLANK, head, 1))

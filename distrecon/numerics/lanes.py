@@ -2,7 +2,7 @@
 
 A stencil may read sixty places at once. LLVM cannot prove that they never overlap, and so leaves
 such a loop scalar. With this type the vectors are explicit, and LLVM cuts them to the width of any CPU.
-Indices count whole vectors, and are not checked.
+Indices count whole vectors, and like Numba's own are checked only with NUMBA_BOUNDSCHECK=1.
 """
 
 import math
@@ -63,9 +63,11 @@ def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[An
     return found
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [values[1]])
+def _address(context: Any, builder: Any, signature: Any, values: Any, check: bool = True) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, values[0])
+    if check and context.enable_boundscheck:
+        cgutils.do_boundscheck(context, builder, values[1], builder.udiv(array.nitems, array.nitems.type(LANES)))
+    return builder.gep(builder.bitcast(array.data, _VECTOR.as_pointer()), [values[1]])
 
 
 def _is_floats(array: Any) -> bool:
@@ -94,7 +96,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
-        address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
+        address = builder.bitcast(_address(context, builder, signature, values, check=False), cgutils.voidptr_t)
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [address, _INT(0), _INT(3), _INT(1)])
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,10 +17,11 @@ from distrecon.engine.run import run
 from distrecon.engine.store import Store
 from distrecon.errors import InputError
 from distrecon.io.grid import SPACE
+from distrecon.locations import as_path, is_location, is_same, storage_errors
 from distrecon.numerics.threads import thread_budget
 from distrecon.settings import RunOptions, Settings
 
-from .export import check_targets, export_nifti, gradient_tables
+from .export import Naming, check_targets, export_nifti, gradient_tables, in_folder
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -74,33 +74,41 @@ def execute(plan: Callable[[Inputs], Job], inputs: Inputs, options: RunOptions) 
             return result.open(chunked=False).load() if isinstance(result, Store) else result
 
     store, progress = Store(options.output), Progress(options.quiet)
-    with thread_budget(Capacity.of_machine(options.workers).threads):
-        _refuse_as_input(store, inputs)
-        job = plan(_open_source_stores(inputs))
-        step = store.next_step(job, options.overwrite)
-        results = {name: spec for name, spec in job.arrays.items() if not spec.scratch and name not in job.sizes}
-        if options.nifti is not None:
-            maps = [name for name, spec in results.items() if spec.dims[:3] == SPACE]
-            tables = gradient_tables(job.constants, job.attrs)
-            check_targets(options.nifti, maps, tables, job.fingerprint, job.inputs, options.overwrite)
+    naming = None if options.nifti is None else in_folder(as_path(options.nifti))
+    with thread_budget(Capacity.of_machine(options.workers).threads), storage_errors():
+        job = checked_plan(plan, inputs, store, naming, options.overwrite)
         if options.dry_run:
+            results = {name: spec for name, spec in job.arrays.items() if not spec.scratch and name not in job.sizes}
             return Plan(
                 [dict(entry) for entry in job.inputs],
                 dict(job.inferred),
                 [*job.warnings, *_too_large_here(job)],
                 [{"name": s.name, "blocks": len(s.blocks), "memory_bytes": s.memory_bytes} for s in job.stages],
                 {name: {dim: job.sizes[dim] for dim in spec.dims} for name, spec in results.items()},
-                step,
+                store.next_step(job, options.overwrite),
             )
         progress.say("\n".join([f"{job.kind}: read {len(job.inputs)} inputs", *_table(job.inferred)]))
         for warning in job.warnings:
             progress.warn(warning)
         run(job, store, options, progress)
         _report(store, job, progress)
-        if options.nifti is not None:
-            paths = export_nifti(store, options.nifti, options.overwrite)
+        if naming is not None:
+            paths = export_nifti(store, naming, options.overwrite)
             progress.say(f"wrote {', '.join(path.name for path in paths) or 'no maps'} in {options.nifti}")
     return store
+
+
+def checked_plan(
+    plan: Callable[[Inputs], Job], inputs: Inputs, store: Store, naming: Naming | None, overwrite: bool
+) -> Job:
+    """A job whose store and maps may be written."""
+    _refuse_as_input(store, inputs)
+    job = plan(_open_source_stores(inputs))
+    store.next_step(job, overwrite)
+    if naming is not None:
+        maps = [naming(name) for name, spec in job.arrays.items() if not spec.scratch and spec.dims[:3] == SPACE]
+        check_targets(maps, gradient_tables(job.constants, job.attrs, naming), job.fingerprint, job.inputs, overwrite)
+    return job
 
 
 def _too_large_here(job: Job) -> list[str]:
@@ -128,7 +136,7 @@ def _report(store: Store, job: Job, progress: Progress) -> None:
 def _refuse_as_input(output: Store, inputs: Settings) -> None:
     for _, value in inputs:
         for item in value if isinstance(value, tuple) else (value,):
-            if isinstance(item, str | os.PathLike) and Path(Store(item).url).resolve() == Path(output.url).resolve():
+            if is_location(item) and is_same(item, output.url):
                 raise InputError(f"{output}: the output would replace the input. Choose another output")
 
 
@@ -136,11 +144,9 @@ def _open_source_stores(inputs: Inputs) -> Inputs:
     """Put a lazy Dataset in place of each scan that names a store."""
 
     def opened(source: Any) -> Any:
-        if not isinstance(source, str | os.PathLike):
+        if not is_location(source) or not (as_path(source).expanduser() / "zarr.json").exists():
             return source
         store = Store(source)
-        if store.local and not Path(store.url, "zarr.json").exists():
-            return source
         dataset = store.open(chunked=False)
         dataset.encoding["distrecon_store"] = store.url
         return dataset

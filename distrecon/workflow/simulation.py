@@ -1,6 +1,7 @@
 """Phantoms on disk, and the demonstration that reconstructs one."""
 
 import json
+import tempfile
 import time
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +12,7 @@ from distrecon.engine.progress import Progress
 from distrecon.engine.store import Store
 from distrecon.errors import InputError
 from distrecon.families import Family
+from distrecon.locations import cause_of, is_url, local_copy, write_whole
 from distrecon.settings import RunOptions, Settings
 
 from .execute import execute
@@ -29,12 +31,17 @@ def write_phantom(family: Family, folder: Path, phantom: Settings) -> None:
     if found != begun and folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise InputError(f"{folder}: exists, and is neither empty nor this same phantom. Choose another folder")
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        record.write_text(begun)
+        write_whole(record, begun.encode())
     except OSError as error:
-        raise InputError(f"{folder}: cannot be written: {error.strerror}") from None
-    family.load("simulate").simulate(folder, phantom)
-    record.write_text(finished)
+        raise InputError(f"{folder}: cannot be written: {cause_of(error)}") from None
+    if is_url(folder):
+        with tempfile.TemporaryDirectory(prefix="distrecon-") as here:
+            family.load("simulate").simulate(Path(here), phantom)
+            for path in filter(Path.is_file, Path(here).rglob("*")):
+                write_whole(folder / path.relative_to(here).as_posix(), path.read_bytes())
+    else:
+        family.load("simulate").simulate(folder, phantom)
+    write_whole(record, finished.encode())
 
 
 @dataclass(frozen=True)
@@ -57,7 +64,7 @@ def run_demo(family: Family, folder: Path, quiet: bool) -> Demo:
     write_phantom(family, scan, family.phantom())
 
     def reconstruct(dry_run: bool) -> Any:
-        options = RunOptions(output=str(store), nifti=maps, quiet=quiet, dry_run=dry_run)
+        options = RunOptions(output=str(store), nifti=str(maps), quiet=quiet, dry_run=dry_run)
         plan = partial(family.load("job").plan, settings=family.settings())
         return execute(plan, family.inputs.take({"source": scan}), options)
 
@@ -67,4 +74,5 @@ def run_demo(family: Family, folder: Path, quiet: bool) -> Demo:
     started = time.perf_counter()
     reconstruct(dry_run=False)
     seconds = time.perf_counter() - started
-    return Demo(family.load("simulate").score(Store(store).open(chunked=False), scan), seconds, store, maps)
+    with local_copy(scan) as truth:
+        return Demo(family.load("simulate").score(Store(store).open(chunked=False), truth), seconds, store, maps)

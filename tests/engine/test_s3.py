@@ -1,46 +1,105 @@
+import itertools
+import subprocess
+
+import nibabel as nib
 import numpy as np
 import pytest
 import xarray as xr
 
 import distrecon
+from distrecon import InputError
+from distrecon.engine.store import Store
+
+from ..helpers import start
+from .toy import EXPECTED, run_job, smoothing_job
 
 
-@pytest.fixture
-def bucket(monkeypatch):
-    s3fs = pytest.importorskip("s3fs")
-    server = pytest.importorskip("moto.server").ThreadedMotoServer("127.0.0.1", port=0, verbose=False)
-    server.start()
-    environment = {
-        "AWS_ENDPOINT_URL": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
-        "AWS_ACCESS_KEY_ID": "dummy-key",
-        "AWS_SECRET_ACCESS_KEY": "dummy-secret",
-        "AWS_DEFAULT_REGION": "us-east-1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-    }
-    for name, value in environment.items():
-        monkeypatch.setenv(name, value)
-    files = s3fs.S3FileSystem(skip_instance_cache=True, use_listings_cache=False)
-    files.mkdir("scans")
-    yield files
-    server.stop()
+def test_stores_on_s3(small, bucket, s3, tmp_path, cli):
+    raw, chi = f"{bucket.url}/raw.zarr", f"{bucket.url}/chi.zarr"
+    distrecon.convert(small.folder, raw, quiet=True)
+    distrecon.qsm(raw, chi, method="l2", save=["local_field"], quiet=True)
+    assert cli("qsm", raw, "-o", chi).code == 2
+    run = cli("qsm", raw, "-o", chi, "--overwrite", "--nifti", tmp_path)
+    assert run.code == 0
+    np.testing.assert_array_equal(xr.open_zarr(chi).chi, small.result.chi)
+    assert distrecon.status(chi).complete
+    assert not distrecon.verify(chi).faults
+
+    objects = bucket.files.cat(chi, recursive=True, on_error="omit")
+    assert not [key for key in objects if "_work" in key or "local_field" in key or "lock" in key]
+    assert len(objects) == 1 + 2 * len(small.result.variables)
+    assert not any(b"dummy" in content for content in [*objects.values(), run.err.encode()])
+    assert not any("HTTP_X_AMZ_COPY_SOURCE" in request for *_, request in s3.requests)
+
+    bucket.files.pipe(f"{bucket.url}/theirs/data.txt", b"precious")
+    assert cli("qsm", small.folder, "-o", f"{bucket.url}/theirs", "--overwrite").code == 2
+    assert bucket.files.find(f"{bucket.url}/theirs") == [f"{bucket.name}/theirs/data.txt"]
 
 
-def test_stores_on_s3(small, bucket, tmp_path, cli):
-    distrecon.convert(small.folder, "s3://scans/raw.zarr", quiet=True)
-    distrecon.qsm("s3://scans/raw.zarr", "s3://scans/chi.zarr", method="l2", save=["local_field"], quiet=True)
-    assert cli("qsm", "s3://scans/raw.zarr", "-o", "s3://scans/chi.zarr").code == 2
-    assert cli("qsm", "s3://scans/raw.zarr", "-o", "s3://scans/chi.zarr", "--overwrite", "--nifti", tmp_path).code == 0
-    np.testing.assert_array_equal(xr.open_zarr("s3://scans/chi.zarr").chi, small.result.chi)
-    assert distrecon.status("s3://scans/chi.zarr").complete
-    assert not [key for key in bucket.find("scans/chi.zarr") if "_work" in key or "local_field" in key]
-    assert b"dummy" not in bucket.cat("scans/chi.zarr/zarr.json")
+def test_every_command_takes_urls(bucket, tmp_path, cli):
+    root = f"{bucket.url}/a b é"
+    commands = [
+        ("simulate", "dsi", "-o", f"{root}/full", "--shape", 12, 12, 3, "--acceleration", 1),
+        ("dsi-scheme", "-o", f"{root}/table"),
+        ("dsi-train", f"{root}/full", "-o", f"{root}/model.zarr", "--mask", f"{root}/full/truth/mask.nii.gz"),
+        ("dsi", f"{root}/full", "-o", f"{root}/dsi.zarr", "--model", f"{root}/model.zarr", "--save", "signal"),
+        ("track", f"{root}/dsi.zarr", "-o", f"{root}/tracts.tck"),
+        ("export", f"{root}/dsi.zarr", f"{root}/maps"),
+    ]
+    for command in commands * 2:
+        run = cli(*command)
+        assert run.code == 0, run.err
+    bucket.files.get(root, str(tmp_path / "copy"), recursive=True)
+    fa = nib.load(tmp_path / "copy/maps/fa.nii.gz").get_fdata()
+    assert np.array_equal(fa, distrecon.dsi(tmp_path / "copy/full", model=tmp_path / "copy/model.zarr", quiet=True).fa)
+    assert len(nib.streamlines.load(tmp_path / "copy/tracts.tck").streamlines) > 10
+    assert np.loadtxt(tmp_path / "copy/table.bval").max() == np.loadtxt(tmp_path / "copy/maps/signal.bval").max() - 1000
 
-    bucket.pipe("scans/theirs/data.txt", b"precious")
-    assert cli("qsm", small.folder, "-o", "s3://scans/theirs", "--overwrite").code == 2
-    assert bucket.find("scans/theirs") == ["scans/theirs/data.txt"]
+    for name, command in zip(("table.bvec", "tracts.tck", "maps/fa.nii.gz"), (commands[1], *commands[4:]), strict=True):
+        bucket.files.pipe(f"{root}/{name}", b"precious")
+        assert cli(*command).code == 2
+        assert bucket.files.cat(f"{root}/{name}") == b"precious"
+    run = cli("dsi", f"{root}/missing.nii.gz", "-o", f"{root}/other.zarr")
+    assert (run.code, run.err) == (2, f"distrecon: error: {root}/missing.nii.gz: No such file or directory\n")
 
 
-def test_credentials_in_a_url_are_refused_and_not_repeated(small, cli):
-    run = cli("qsm", small.folder, "-o", "s3://key:hunter2@scans/chi.zarr")
-    assert run.code == 2
-    assert "hunter2" not in run.err
+def test_the_demo_runs_at_a_url(bucket):
+    demo = distrecon.demo("dsi", bucket.url, quiet=True)
+    assert demo.errors_percent["ODF error against the truth"] < 11
+    assert bucket.files.exists(f"{bucket.url}/maps/fa.nii.gz")
+
+
+def test_failing_requests_are_repeated(bucket, s3):
+    statuses = itertools.cycle([None] * 9 + [500] + [None] * 9 + [503])
+    s3.fault = lambda request: next(statuses)
+    result = run_job(smoothing_job({"z": 8}), f"{bucket.url}/a.zarr")
+    assert len(s3.requests) > 60
+    np.testing.assert_allclose(result.smooth, EXPECTED, atol=1e-6)
+
+
+@pytest.mark.parametrize("status", [500, 403])
+def test_an_outage_is_a_clear_error_and_the_store_resumes(small, bucket, s3, monkeypatch, status):
+    s3.fault = lambda request: status if "/chi/c/" in request["PATH_INFO"] else None
+    monkeypatch.setenv("AWS_MAX_ATTEMPTS", "2")
+    run = start("distrecon", "qsm", small.folder, "-o", store := f"{bucket.url}/a.zarr", stderr=subprocess.PIPE)
+    log = run.communicate(timeout=200)[1]
+    assert run.returncode == 1
+    assert ("InternalError" if status == 500 else "AccessDenied") in log
+    assert "Traceback" not in log
+    assert "dummy" not in log
+    s3.fault = None
+    assert distrecon.status(store).blocks_done > 0
+    np.testing.assert_array_equal(distrecon.qsm(small.folder, store, quiet=True).chi, small.result.chi)
+
+
+def test_a_second_run_is_kept_out(bucket):
+    with Store(f"{bucket.url}/a.zarr").lock(), pytest.raises(InputError, match="another run"):
+        run_job(smoothing_job({"z": 4}), f"{bucket.url}/a.zarr")
+
+
+def test_credentials_in_a_url_are_refused_and_not_repeated(small, s3, cli):
+    for url in ("s3://key:hunter2@scans/a", "s3://scans/a?signature=hunter2"):
+        for arguments in ((small.folder, "-o", url), (url, "--dry-run"), (small.folder, "--mask", url, "--dry-run")):
+            run = cli("qsm", *arguments)
+            assert run.code == 2
+            assert "hunter2" not in run.err

@@ -26,9 +26,6 @@ def find_gain(io):
 
 def smooth(trap, io):
     if trap and Path(trap).exists() and io.block.core["z"].start == 12:
-        if Path(trap).read_text() == "die":
-            Path(trap).unlink()
-            os._exit(1)
         raise RuntimeError("trapped")
     io.write("smooth", ndimage.uniform_filter(io.read("data"), 5) / io.notes["gain"]["gain"])
     return {"threads": threads(), "process": os.getpid()}

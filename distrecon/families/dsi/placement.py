@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distrecon.errors import InputError
+from distrecon.errors import InputError, UnsuitedError
 from distrecon.io.gradients import GradientTable
 from distrecon.numerics.arrays import Array, Floats, Mask
 
@@ -116,7 +116,9 @@ def _find_frame(name: str, q: Array) -> tuple[float, Array]:
     groups = np.split(lengths**2, 1 + np.flatnonzero(lengths[1:] > 1.02 * lengths[:-1]))
     if len(q) and len(groups) <= 6:
         listed = ", ".join(f"{np.median(shell):.0f}" for shell in groups)
-        raise InputError(f"{name}: this is shell data (b = {listed}), which lies on no Cartesian lattice as DSI does")
+        raise UnsuitedError(
+            f"{name}: this is shell data (b = {listed}), which lies on no Cartesian lattice as DSI does"
+        )
     raise InputError(
         f"{name}: the table lies on no Cartesian lattice. It may be shell data, or the .bval and .bvec may be "
         "from different scans. If motion correction has turned the directions far, give the scanner's own table"

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from distrecon.errors import InputError
 from distrecon.io.gradients import table_texts
+from distrecon.locations import as_path, cause_of, is_taken, write_whole
 from distrecon.numerics.arrays import Array
 
 from .lattice import Lattice
@@ -22,14 +23,14 @@ def scheme(settings: SchemeSettings) -> tuple[Lattice, Array]:
 def write_scheme(prefix: Path, settings: SchemeSettings) -> list[Path]:
     """A table cannot show who made it, so a file that differs from the new one is never replaced."""
     lattice, points = scheme(settings)
-    texts = {Path(f"{prefix}{suffix}"): text for suffix, text in table_texts(*lattice.table(points)).items()}
+    texts = {as_path(f"{prefix}{suffix}"): text for suffix, text in table_texts(*lattice.table(points)).items()}
     for path, text in texts.items():
-        if path.is_symlink() or (path.exists() and (not path.is_file() or path.read_bytes() != text.encode())):
+        if is_taken(path) and (not path.is_file() or path.read_bytes() != text.encode()):
             raise InputError(f"{path}: exists, and is not this table. Move it, or choose another prefix")
     try:
-        prefix.parent.mkdir(parents=True, exist_ok=True)
         for path, text in texts.items():
-            path.write_bytes(text.encode())
+            if not path.exists():
+                write_whole(path, text.encode())
     except OSError as error:
-        raise InputError(f"{prefix}: cannot be written: {error.strerror}") from None
+        raise InputError(f"{prefix}: cannot be written: {cause_of(error)}") from None
     return list(texts)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from distrecon.engine.job import Job, Stage
 from distrecon.engine.task import BlockIO
 from distrecon.io.images import Checksum
 from distrecon.io.mrs import MrsImage, is_mrs, open_mrs
+from distrecon.locations import as_path
 
 from ..layout import Layout
 from .outline import fid_arrays
@@ -22,7 +22,7 @@ def accepts(sources: Sequence[Any]) -> bool:
     """Whether these are one NIfTI-MRS file."""
     if len(sources) != 1 or not str(sources[0]).lower().endswith((".nii", ".nii.gz")):
         return False
-    return Path(sources[0]).is_file() and is_mrs(Path(sources[0]))
+    return as_path(sources[0]).is_file() and is_mrs(as_path(sources[0]))
 
 
 def plan(source: Any) -> Job:

@@ -1,7 +1,6 @@
 """Opens the one or two scans of a job, and refuses those that it cannot use."""
 
 import math
-import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from distrecon.errors import InputError
 from distrecon.io.mrs import MrsImage, is_mrs, open_mrs
+from distrecon.locations import as_path, is_location, is_same
 from distrecon.numerics.arrays import Array
 
 from .dual import Match, match_scans
@@ -36,8 +36,8 @@ def open_scans(inputs: LipidInputs) -> tuple[Scan, Scan | None]:
     if len(inputs.source) != 1:
         raise InputError("name one NIfTI-MRS file; a second scan, for dual density, goes after --high-res")
     source, high_res = inputs.source[0], inputs.high_res
-    if isinstance(source, str | os.PathLike) and Path(source).is_dir():
-        source, high_res = _in_folder(Path(source), high_res)
+    if is_location(source) and as_path(source).is_dir():
+        source, high_res = _in_folder(as_path(source), high_res)
     low = open_mrs(source, "source")
     axis = _axis(low)
     if high_res is None:
@@ -50,8 +50,8 @@ def open_scans(inputs: LipidInputs) -> tuple[Scan, Scan | None]:
 def _in_folder(folder: Path, high_res: Any) -> tuple[Path, Any]:
     files = [path for path in sorted(folder.iterdir()) if path.name.lower().endswith((".nii", ".nii.gz"))]
     files = [path for path in files if not path.name.startswith(".") and is_mrs(path)]
-    if isinstance(high_res, str | os.PathLike):
-        files = [path for path in files if path.resolve() != Path(high_res).resolve()]
+    if is_location(high_res):
+        files = [path for path in files if not is_same(path, high_res)]
     if len(files) == 1:
         return files[0], high_res
     if len(files) == 2 and high_res is None:

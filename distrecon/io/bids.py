@@ -1,0 +1,107 @@
+"""Finds the scans of a BIDS dataset by their names. No file is opened."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from distrecon.errors import InputError
+from distrecon.locations import file_system, is_url, version_in
+
+from .sidecar import stem
+
+_DATATYPES = ("anat", "func", "dwi", "mrs")
+_SIDE_FILES = (".json", ".bval", ".bvec")
+_LISTINGS_AT_ONCE = 16
+
+Listing = dict[str, tuple[int, Any]]
+"""Each entry's size, and a mark that changes when it is written."""
+
+
+class BidsScan(NamedTuple):
+    """The files that differ only in their echo and part."""
+
+    folder: str
+    """From the dataset's root, as in sub-01/ses-1/anat."""
+    entities: str
+    """What the names share, as in sub-01_ses-1_run-2."""
+    suffix: str
+    parts: dict[str | None, list[str]]
+    """The files' names, by their part."""
+    size: int
+    stamp: str
+    """Changes when one of the files, or a sidecar that may apply to them, is written."""
+
+    @property
+    def participant(self) -> str:
+        return self.folder.split("/")[0]
+
+    @property
+    def session(self) -> str:
+        return "".join(self.folder.split("/")[1:-1])
+
+
+def find_scans(dataset: Path, participants: Sequence[str] = (), sessions: Sequence[str] = ()) -> list[BidsScan]:
+    """Labels may come with their prefix or without. None means all."""
+    root = _list(dataset)
+    if "dataset_description.json" not in root:
+        cause = "it has no dataset_description.json" if root else "the folder is empty, or does not exist"
+        raise InputError(f"{dataset}: not a BIDS dataset: {cause}")
+    found = sorted(name for name in root if name.startswith("sub-") and "_" not in name)
+    wanted = dict.fromkeys(f"sub-{label.removeprefix('sub-')}" for label in participants) or found
+    if missing := [name for name in wanted if name not in root]:
+        raise InputError(f"{dataset}: there is no {missing[0]}")
+    with ThreadPoolExecutor(_LISTINGS_AT_ONCE if is_url(dataset) else 1) as pool:
+        scans = [
+            scan
+            for some in pool.map(lambda name: list(_scans(dataset, name, _side_files(root))), wanted)
+            for scan in some
+        ]
+    labels = {f"ses-{label.removeprefix('ses-')}" for label in sessions}
+    if missing := sorted(labels - {scan.session for scan in scans}):
+        raise InputError(f"{dataset}: there is no scan in {missing[0]}")
+    return [scan for scan in scans if not labels or scan.session in labels]
+
+
+def _scans(dataset: Path, folder: str, inherited: list[tuple[str, Any]]) -> Iterator[BidsScan]:
+    listing, depth = _list(dataset / folder), folder.count("/")
+    sides = [*inherited, *_side_files(listing)]
+    if folder.rsplit("/", 1)[-1] not in _DATATYPES:
+        for name in sorted(listing):
+            if name in _DATATYPES or (depth == 0 and name.startswith("ses-") and "_" not in name):
+                yield from _scans(dataset, f"{folder}/{name}", sides)
+        return
+
+    groups: dict[tuple[str, str], dict[str | None, list[str]]] = defaultdict(lambda: defaultdict(list))
+    for name in sorted(listing):
+        if name.startswith("sub-") and name.endswith((".nii", ".nii.gz")):
+            *words, suffix = stem(Path(name)).split("_")
+            part = next((word.removeprefix("part-") for word in words if word.startswith("part-")), None)
+            groups["_".join(w for w in words if not w.startswith(("echo-", "part-"))), suffix][part].append(name)
+    for (entities, suffix), parts in groups.items():
+        own = {name: listing[name] for names in parts.values() for name in names}
+        allowed = {word for name in own for word in stem(Path(name)).split("_")}
+        applying = [side for side in sides if allowed.issuperset(side[0].rsplit(".", 1)[0].split("_"))]
+        digest = hashlib.sha256(repr([*own.items(), *applying]).encode()).hexdigest()[:16]
+        yield BidsScan(folder, entities, suffix, dict(parts), sum(size for size, _ in own.values()), digest)
+
+
+def _side_files(listing: Listing) -> list[tuple[str, Any]]:
+    return [entry for entry in sorted(listing.items()) if entry[0].endswith(_SIDE_FILES)]
+
+
+def _list(folder: Path) -> Listing:
+    """Links are followed. One that is broken, as DataLad leaves them, is listed and fails when it is read."""
+    try:
+        if is_url(folder):
+            files, name = file_system(folder)
+            return {
+                entry["name"].rstrip("/").rsplit("/", 1)[-1]: (entry["size"] or 0, version_in(entry))
+                for entry in files.ls(name, detail=True)
+            }
+        states = {path.name: path.stat() if path.exists() else path.lstat() for path in folder.iterdir()}
+        return {name: (state.st_size, (state.st_mtime_ns, state.st_ctime_ns)) for name, state in states.items()}
+    except (FileNotFoundError, NotADirectoryError):
+        return {}

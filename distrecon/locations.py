@@ -1,0 +1,200 @@
+"""Paths and URLs. A URL reaches its storage through fsspec, with the credentials of the environment."""
+
+import io
+import os
+import re
+import tempfile
+import threading
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, cast
+
+from .errors import DistreconError, InputError
+
+_S3_ATTEMPTS = 10
+_fetching = threading.Lock()
+
+
+def as_text(location: Any) -> str:
+    return os.fspath(location) if isinstance(location, os.PathLike) else str(location)
+
+
+def is_url(location: Any) -> bool:
+    """Also of what `as_path` gives."""
+    return "://" in str(location).removeprefix("file://")
+
+
+def is_location(source: Any) -> bool:
+    """Whether it names a file or a folder, and is no array."""
+    return isinstance(source, str | os.PathLike) or type(source).__module__.startswith("upath")
+
+
+def as_path(location: Any) -> Path:
+    """For a URL this is a `UPath`, which has the methods of a `Path`, but which `os` and `open` do not take."""
+    if not is_url(location):
+        return Path(as_text(location).removeprefix("file://"))
+    from upath import UPath
+
+    url = str(location)
+    if re.search(r"://[^/]*@|\?", url):
+        raise InputError("a URL must not hold credentials or a query; set them in the environment")
+    if re.search(r"[*\[]", url):
+        # fsspec would take these as wildcards, and so reach other objects.
+        raise InputError(f"{url}: a URL must not hold * or [")
+    try:
+        path = UPath(url.rstrip("/") + "/" * (url.rstrip("/").count("/") == 2), **storage_options(url))
+        path.fs  # noqa: B018
+    except ImportError as error:
+        hint = 'run pip install ".[cloud]" in a clone of distrecon' if url.startswith("s3") else error
+        raise InputError(f"{url}: this kind of URL needs another package: {hint}") from None
+    except ValueError as error:
+        raise InputError(f"{url}: {error}") from None
+    return cast(Path, path)
+
+
+def storage_options(url: str) -> dict[str, Any]:
+    """Listings are never kept, since other processes write too. Failed requests to S3 are repeated with back-off."""
+    if not url.startswith(("s3://", "s3a://")):
+        return {}
+    attempts = {} if "AWS_MAX_ATTEMPTS" in os.environ else {"total_max_attempts": _S3_ATTEMPTS}
+    retries = {"mode": os.environ.get("AWS_RETRY_MODE", "standard"), **attempts}
+    return {"use_listings_cache": False, "config_kwargs": {"retries": retries}}
+
+
+def file_system(path: Path) -> tuple[Any, str]:
+    """fsspec's view of a path, and the path's name in it."""
+    if is_url(path):
+        return cast(Any, path).fs, cast(Any, path).path.rstrip("/")
+    import fsspec
+
+    return fsspec.filesystem("file", auto_mkdir=True), str(path.absolute())
+
+
+def walk(folder: Path) -> Iterator[tuple[Path, list[str], list[str]]]:
+    """As `os.walk`: removing names from the first list keeps it out of those folders."""
+    files, top = file_system(folder)
+    for root, folders, names in files.walk(top) if is_url(folder) else os.walk(top):
+        yield folder / root[len(top) :].lstrip("/"), folders, names
+
+
+def open_binary(path: Path, request_bytes: int) -> io.BufferedReader:
+    """From a URL, `request_bytes` are fetched at a time."""
+    if not is_url(path):
+        return path.open("rb")
+    files, name = file_system(path)
+    return io.BufferedReader(files.open(name, "rb", cache_type="none"), request_bytes)
+
+
+def cause_of(error: OSError) -> str:
+    """In the system's words, which an object store leaves out."""
+    return error.strerror or ("No such file or directory" if isinstance(error, FileNotFoundError) else str(error))
+
+
+def read_start(path: Path, count: int) -> bytes:
+    """The first bytes of a file; none if it is not one, or may not be read."""
+    if not path.is_file() or not (is_url(path) or os.access(path, os.R_OK)):
+        return b""
+    with open_binary(path, count) as file:
+        return file.read(count)
+
+
+def is_taken(path: Path) -> bool:
+    """A broken link counts."""
+    return path.exists() if is_url(path) else os.path.lexists(path)
+
+
+def is_same(first: Any, second: Any) -> bool:
+    if is_url(first) or is_url(second):
+        return str(first).rstrip("/") == str(second).rstrip("/")
+    return as_path(first).expanduser().resolve() == as_path(second).expanduser().resolve()
+
+
+def check_writable(folder: Path) -> None:
+    if not is_url(folder):
+        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+            raise InputError(f"{folder}: {nearest} is not a folder that can be written")
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[Path]:
+    """Gives a local file to write, which then takes the place of `path` in one step: by a rename, or by an upload."""
+    if is_url(path):
+        with tempfile.TemporaryDirectory(prefix="distrecon-") as folder:
+            yield Path(folder, "partial")
+            files, name = file_system(path)
+            files.put_file(str(Path(folder, "partial")), name)
+        return
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    with writing(path) as partial:
+        partial.write_bytes(content)
+
+
+@contextmanager
+def local_copy(path: Path) -> Iterator[Path]:
+    """A file or a folder on this machine, for a library that reads no URL."""
+    if not is_url(path):
+        yield path
+        return
+    with tempfile.TemporaryDirectory(prefix="distrecon-") as folder:
+        files, name = file_system(path)
+        files.get(name, str(Path(folder, "copy")), recursive=path.is_dir())
+        yield Path(folder, "copy")
+
+
+def version_of(path: Path) -> str:
+    """A mark that changes when a file is written."""
+    if is_url(path):
+        files, name = file_system(path)
+        return version_in(files.info(name))
+    state = path.stat()
+    return f"{state.st_size} {state.st_mtime_ns}"
+
+
+def version_in(entry: dict[str, Any]) -> str:
+    """The same, from an entry of fsspec's listings."""
+    return str(entry.get("ETag") or sorted(entry.items()))
+
+
+@contextmanager
+def kept_copy(path: Path) -> Iterator[Path]:
+    """As `local_copy`, for a file that many blocks read: a process keeps the last few that it has fetched."""
+    if not is_url(path):
+        yield path
+        return
+    with _fetching:
+        folder = _fetched(path, version_of(path))
+    yield Path(folder.name, "copy")
+
+
+@lru_cache(maxsize=4)
+def _fetched(path: Path, version: str) -> "tempfile.TemporaryDirectory[str]":
+    """The folder is removed once nothing refers to it."""
+    folder, (files, name) = tempfile.TemporaryDirectory(prefix="distrecon-"), file_system(path)
+    files.get_file(name, str(Path(folder.name, "copy")))
+    return folder
+
+
+@contextmanager
+def storage_errors() -> Iterator[None]:
+    """Give a known cause to those failures of storage that are no `OSError`."""
+    try:
+        yield
+    except DistreconError:
+        raise
+    except Exception as error:
+        if type(error).__module__.startswith(("botocore", "aiobotocore", "aiohttp")):
+            raise DistreconError(f"the object store failed: {error}. The same command resumes") from None
+        raise

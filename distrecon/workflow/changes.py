@@ -1,0 +1,78 @@
+"""Settings as files and `--set` spell them."""
+
+import difflib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from distrecon.errors import InputError
+from distrecon.families import FAMILIES
+from distrecon.io.yaml_text import parse_yaml
+from distrecon.settings import Settings, refuse_unknown
+
+from .params import CohortChoice
+
+_OF_ONE_SCAN = ("source", "mag", "phase", "real", "imag", "local_field", "high_res")
+
+
+def changes(given: Iterable[str | tuple[str, Any]]) -> Iterator[tuple[list[str], Any]]:
+    """The words of each dotted key, and its value. Only a value in square brackets is read as YAML."""
+    for change in given:
+        if isinstance(change, str):
+            key, equals, text = change.partition("=")
+            if not equals:
+                raise InputError(f"--set {change[:40]!r}: write KEY=VALUE")
+            is_list = text.startswith("[") and text.endswith("]")
+            yield key.strip().split("."), parse_yaml(text, f"--set {key}") if is_list else text or None
+        elif isinstance(change[1], Mapping):
+            yield from changes((f"{change[0]}.{key}", value) for key, value in change[1].items())
+        else:
+            yield change[0].split("."), change[1]
+
+
+def python_names(values: Mapping[str, Any], *groups: type[Settings]) -> dict[str, Any]:
+    """A key may be spelled as its flag is, or as its Python argument."""
+    known = {name.rstrip("_"): name for group in groups for name in group.model_fields}
+    named = {known.get(plain := key.replace("-", "_"), plain): value for key, value in values.items()}
+    if len(named) < len(values):
+        raise InputError("a setting is given twice, in two spellings")
+    refuse_unknown(named, *groups)
+    return named
+
+
+def require_known(name: str, known: Iterable[str], what: str) -> None:
+    if name not in (known := list(known)):
+        nearest = difflib.get_close_matches(name, known, n=1)
+        hint = (
+            f"did you mean {nearest[0]!r}?"
+            if nearest
+            else f"choose from {', '.join(known)}"
+            if known
+            else "there is none"
+        )
+        raise InputError(f"unknown {what} {name!r}; {hint}")
+
+
+@contextmanager
+def within(place: str) -> Iterator[None]:
+    """Say where a mistake is."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def method_settings(choice: CohortChoice) -> dict[str, tuple[Settings, Settings]]:
+    """Each chosen method's inputs, which lack a scan, and its settings."""
+    given: dict[str, dict[str, Any]] = {method: {} for method in choice.methods}
+    for (method, *words), value in changes(choice.set):
+        with within(f"--set {'.'.join([method, *words])}"):
+            require_known(method, given, "method")
+            if len(words) != 1 or words[0].replace("-", "_") in _OF_ONE_SCAN:
+                raise InputError("write METHOD.SETTING=VALUE, with a setting that holds for every scan")
+            given[method] |= python_names({words[0]: value}, FAMILIES[method].inputs, FAMILIES[method].settings)
+    chosen = {}
+    for method, values in given.items():
+        with within(method):
+            chosen[method] = FAMILIES[method].inputs.take(values), FAMILIES[method].settings.take(values)
+    return chosen

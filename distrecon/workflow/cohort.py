@@ -1,0 +1,193 @@
+"""Runs every method on every scan of a BIDS dataset that it fits, several scans at once."""
+
+import time
+from collections import Counter, deque
+from collections.abc import Generator, Mapping
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from distrecon.engine.cluster import connect, expected_threads
+from distrecon.engine.dispatch import ClusterLostError, Dispatch
+from distrecon.engine.job import Job
+from distrecon.engine.progress import Progress
+from distrecon.engine.run import run_on_workers
+from distrecon.engine.survey import survey
+from distrecon.errors import DistreconError, InputError, UnsuitedError
+from distrecon.families import FAMILIES
+from distrecon.io.bids import BidsScan, find_scans
+from distrecon.locations import is_location, storage_errors
+from distrecon.settings import Settings
+
+from .changes import method_settings
+from .derivatives import COLUMNS, Derivative, check_folder, prepare_folder, read_records, write_record, write_summary
+from .execute import checked_plan
+from .params import CohortOptions
+
+_GRADIENT_ECHOES = ("MEGRE", "GRE", "T2starw", "swi", "bold")
+_MOST_AT_ONCE = 1024
+# Planning and exporting stream a long series, so their memory does not grow with it for ever.
+_BYTES_PER_FILE_BYTE, _MOST_PLAN_BYTES = 6, 2**31
+
+Record = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """The outcome of `bids`. Printing it gives the command's text."""
+
+    rows: list[Record]
+    """This run's scans, with the columns of the summary table."""
+    summary: Path | None
+    """The table's file; None after a dry run."""
+
+    @property
+    def failed(self) -> list[Record]:
+        return [row for row in self.rows if row["status"] == "failed"]
+
+    def __str__(self) -> str:
+        counts = ", ".join(f"{n} {status}" for status, n in Counter(row["status"] for row in self.rows).items())
+        if self.summary is None:
+            return "\n".join([*map(_line, self.rows), counts])
+        return "\n".join([*map(_line, self.failed), f"{counts}; see {self.summary}"])
+
+
+def _line(row: Record) -> str:
+    cause = f": {row['cause']}" if row["cause"] else f" in {row['seconds']} s" if row["seconds"] else ""
+    return f"{row['scan']}: {row['method']} {row['status']}{cause}"
+
+
+def sources(method: str, scan: BidsScan) -> list[str]:
+    """The files that a method takes; none if their names say that it does not fit."""
+    parts = scan.parts
+    magnitude = parts.get("mag") or parts.get(None) or []
+    if method == "qsm" and scan.suffix in _GRADIENT_ECHOES:
+        pair = [magnitude, parts["phase"]] if "phase" in parts else [parts.get("real", []), parts.get("imag", [])]
+        # One echo of EPI cannot tell the field from the coil's phase.
+        return [*pair[0], *pair[1]] if len(pair[1]) > (scan.suffix == "bold") else []
+    return magnitude if {"dsi": "dwi", "tgv": "dwi", "t2": "MESE", "lipid": "mrsi"}.get(method) == scan.suffix else []
+
+
+@dataclass(frozen=True)
+class _Item:
+    derivative: Derivative
+    inputs: Settings
+    settings: Settings
+    request: str | None
+    """Equal if the files and the settings are. None if it cannot tell, since other files are read too."""
+
+    def record(self, status: str, cause: str = "", **more: Any) -> Record:
+        scan = self.derivative.scan
+        names = (scan.participant, scan.session, f"{scan.folder}/{scan.entities}_{scan.suffix}", self.derivative.method)
+        row: Record = dict(zip(COLUMNS, (*names, status, cause, None, [], None), strict=True))
+        return row | {"request": self.request, **more}
+
+    def plan(self, overwrite: bool) -> Job:
+        plan = partial(FAMILIES[self.derivative.method].load("job").plan, settings=self.settings)
+        return checked_plan(plan, self.inputs, self.derivative.store, self.derivative.path, overwrite)
+
+    def is_settled(self, record: Record | None) -> bool:
+        """Whether an earlier run's outcome stands, going by the files' sizes and times alone."""
+        if record is None or self.request is None or record.get("request") != self.request:
+            return False
+        try:
+            return record["status"] == "skipped" or ("files" in record and self.derivative.is_there(record["files"]))
+        except DistreconError:
+            return False
+
+
+def run_cohort(dataset: Path, output: Path, options: CohortOptions) -> Cohort:
+    dataset, output, progress = dataset.absolute(), output.absolute(), Progress(options.quiet)
+    items = _items(dataset, output, options)
+    check_folder(output, dataset)
+    earlier = {} if options.repair else read_records(output)
+    with ThreadPoolExecutor(8) as pool:
+        settled = list(pool.map(lambda item: item.is_settled(earlier.get(item.derivative.name)), items))
+    records = [earlier[i.derivative.name] if s else i.record("to do") for i, s in zip(items, settled, strict=True)]
+    pending, summary = [index for index, is_settled in enumerate(settled) if not is_settled], None
+    if not options.dry_run:
+        progress.say(f"bids: {len(items)} reconstructions, of which {len(pending)} are to do")
+        prepare_folder(output, dataset)
+        try:
+            with closing(_run_all({index: items[index] for index in pending}, options, progress)) as outcomes:
+                for count, (index, record) in enumerate(outcomes, 1):
+                    records[index] = record
+                    write_record(output, items[index].derivative.name, record)
+                    progress.say(f"[{count}/{len(pending)}] {_line(record)}")
+        finally:
+            summary = write_summary(output)
+    return Cohort([{name: record[name] for name in COLUMNS} for record in records], summary)
+
+
+def _items(dataset: Path, output: Path, options: CohortOptions) -> list[_Item]:
+    chosen, items = method_settings(options), dict[str, _Item]()
+    for scan in find_scans(dataset, options.participant_label, options.session_label):
+        for method, (inputs, settings) in chosen.items():
+            if not (files := sources(method, scan)):
+                continue
+            reads_more = any(map(is_location, dict(inputs).values()))
+            request = None if reads_more else f"{scan.stamp} {inputs.model_dump_json()} {settings.model_dump_json()}"
+            source = tuple(str(dataset / scan.folder / name) for name in files)
+            derivative = Derivative(str(output), scan, method)
+            if derivative.name in items:
+                other = items[derivative.name].derivative.scan
+                raise InputError(
+                    f"{dataset}: {other.folder}/{other.entities}_{other.suffix} and {scan.folder}/{scan.entities}_"
+                    f"{scan.suffix} would have the same derivatives. Tell them apart with an acq- entity"
+                )
+            items[derivative.name] = _Item(derivative, inputs.model_copy(update={"source": source}), settings, request)
+    if not items:
+        raise InputError(
+            f"{dataset}: no scan fits {' or '.join(chosen)}. The manual's page on cohorts lists the names that do"
+        )
+    return list(items.values())
+
+
+def _run_all(
+    items: Mapping[int, _Item], options: CohortOptions, progress: Progress
+) -> Generator[tuple[int, Record], None, None]:
+    """A thread here follows each scan that is under way, and the workers do all that touches its data."""
+    if not items:
+        return
+    waiting, running = deque(items), dict[Future[Record], int]()
+    with connect(options) as client, ThreadPoolExecutor(_MOST_AT_ONCE) as pool:
+        if not survey(client):
+            progress.say("the cluster has no workers yet; waiting for one")
+        dispatch = Dispatch(client)
+        try:
+            while waiting or running:
+                # More scans than threads, so that the pauses between a scan's stages are filled.
+                room = min(expected_threads(client) * 3 // 2 + 1, _MOST_AT_ONCE)
+                dispatch.jobs = min(max(room, len(running)), len(waiting) + len(running))
+                while waiting and len(running) < room:
+                    index = waiting.popleft()
+                    running[pool.submit(_run_one, items[index], options, dispatch, -index)] = index
+                for future in wait(running, 5, FIRST_COMPLETED).done:
+                    yield running.pop(future), future.result()
+        finally:
+            dispatch.stop()
+
+
+def _run_one(item: _Item, options: CohortOptions, dispatch: Dispatch, priority: int) -> Record:
+    derivative, started = item.derivative, time.monotonic()
+    memory = min(_BYTES_PER_FILE_BYTE * derivative.scan.size, _MOST_PLAN_BYTES)
+    try:
+        with storage_errors():
+            store = derivative.store
+            run_on_workers(partial(item.plan, options.overwrite), memory, store, options, dispatch, priority)
+            export = partial(derivative.write, sources(derivative.method, derivative.scan), options.overwrite)
+            files = dispatch.call("export", export, memory, priority)
+            warnings = store.require_complete()["warnings"]
+    except ClusterLostError:
+        raise
+    except UnsuitedError as error:
+        return item.record("skipped", str(error))
+    except (DistreconError, OSError) as error:
+        return item.record("failed", str(error))
+    except Exception as error:
+        return item.record("failed", f"{type(error).__name__}: {error}")
+    seconds = round(time.monotonic() - started, 1)
+    return item.record("done", seconds=seconds, warnings=warnings, store=derivative.store_key, files=files)

@@ -1,0 +1,159 @@
+"""A cohort's output folder: BIDS derivatives, the stores, a record of each scan, and the summary table."""
+
+import json
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from distrecon._version import __version__
+from distrecon.engine.folder import Folder
+from distrecon.engine.store import Store
+from distrecon.errors import InputError
+from distrecon.io.bids import BidsScan
+from distrecon.locations import as_path, check_writable, is_same, is_taken, is_url, read_start, write_whole
+
+from .export import export_nifti
+
+COLUMNS = ("participant_id", "session_id", "scan", "method", "status", "cause", "seconds", "warnings", "store")
+_GENERATED_BY = [{"Name": "distrecon", "Version": __version__}]
+_ENDINGS = {
+    "chi": "Chimap",
+    "r2star": "R2starmap",
+    "mwf": "MWFmap",
+    "fid": "desc-{method}_mrsi",
+    "signal": "desc-{method}_dwi",
+    "mask": "desc-{method}_mask",
+}
+# What BIDS has no name for.
+_IGNORED = (
+    *("logs/", "stores/", "summary.tsv", "*_map.*", "*_dwimap.*", "*.bval", "*.bvec"),
+    *("**/mrs/*", "**/func/*_Chimap.*", "**/func/*_R2starmap.*"),
+)
+
+
+def prepare_folder(output: Path, dataset: Path) -> None:
+    """It must be new, empty, or distrecon's own."""
+    check_folder(output, dataset)
+    description = {
+        "Name": "distrecon",
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": _GENERATED_BY,
+        "DatasetLinks": {"raw": str(dataset) if is_url(dataset) else dataset.absolute().as_uri()},
+    }
+    for name, text in {"dataset_description.json": _json(description), ".bidsignore": "\n".join(_IGNORED)}.items():
+        if not is_taken(output / name):
+            write_whole(output / name, f"{text}\n".encode())
+
+
+def check_folder(output: Path, dataset: Path) -> None:
+    check_writable(output)
+    folder = _folder(output)
+    # Runs for other participants may be writing the first files just now.
+    names = [name for name in folder.list() if not name.startswith(".")]
+    if is_same(output, dataset) or (names and not _is_ours(folder.read_json("dataset_description.json"))):
+        raise InputError(f"{output}: holds files that distrecon did not make. Choose a new folder for the derivatives")
+    if "summary.tsv" in names and not read_start(output / "summary.tsv", 64).startswith(
+        "\t".join(COLUMNS[:5]).encode()
+    ):
+        raise InputError(f"{output / 'summary.tsv'}: distrecon did not write this table, and would replace it. Move it")
+
+
+def _folder(path: Path) -> Folder:
+    return Folder(str(path.absolute()))
+
+
+def _is_ours(content: Any) -> bool:
+    makers = content.get("GeneratedBy") if isinstance(content, dict) else None
+    return isinstance(makers, list) and any(isinstance(m, dict) and m.get("Name") == "distrecon" for m in makers)
+
+
+def _json(content: Any) -> str:
+    return json.dumps(content, indent=2)
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """The result of one method on one scan."""
+
+    output: str
+    scan: BidsScan
+    method: str
+
+    @property
+    def name(self) -> str:
+        return f"{self.scan.entities}_{self.method}"
+
+    @property
+    def store_key(self) -> str:
+        return f"stores/{self.scan.participant}/{self.name}.zarr"
+
+    @property
+    def store(self) -> Store:
+        return Store(as_path(self.output) / self.store_key)
+
+    def path(self, array: str) -> Path:
+        label = array.title().replace("_", "")
+        if array in _ENDINGS:
+            ending = _ENDINGS[array].format(method=self.method)
+        elif self.scan.suffix == "dwi":
+            ending = f"model-{self.method}_param-{label.lower()}_dwimap"
+        else:
+            is_mask = array.endswith("_mask")
+            ending = f"desc-{self.method}{label.removesuffix('Mask')}_{'mask' if is_mask else 'map'}"
+        return as_path(self.output) / self.scan.folder / f"{self.scan.entities}_{ending}.nii.gz"
+
+    def write(self, sources: Sequence[str], overwrite: bool) -> list[str]:
+        """Export the maps with their sidecars, and give the files' names. Keys added to a sidecar are kept."""
+        store, folder = self.store, _folder(as_path(self.output) / self.scan.folder)
+        manifest, present, arrays = store.require_complete(), folder.list(), {}
+        for array in manifest["arrays"]:
+            path = self.path(array).with_suffix("").with_suffix(".json")
+            if path.name in present and not _is_ours(folder.read_json(path.name)):
+                raise InputError(f"{path}: exists, and distrecon did not make it. Move it")
+            arrays[self.path(array).name] = (array, path)
+        written = [path.name for path in export_nifti(store, self.path, overwrite)]
+        for array, path in (arrays[name] for name in list(written) if name in arrays):
+            attrs = store.array(array).attrs
+            sidecar = {
+                "Description": attrs["long_name"],
+                "Units": attrs["units"],
+                "SkullStripped": self.method != "lipid",
+                "Sources": [f"bids:raw:{self.scan.folder}/{name}" for name in sources],
+                "GeneratedBy": _GENERATED_BY,
+                "Settings": manifest["settings"],
+            }
+            write_whole(path, f"{_json((folder.read_json(path.name) or {}) | sidecar)}\n".encode())
+            written.append(path.name)
+        return written
+
+    def is_there(self, files: Sequence[str]) -> bool:
+        manifest = self.store.manifest()
+        found = _folder(as_path(self.output) / self.scan.folder).list()
+        return manifest is not None and manifest["complete"] and set(files) <= set(found)
+
+
+def read_records(output: Path) -> dict[str, dict[str, Any]]:
+    """The last outcome of every scan that a run has tried, by the name of its derivative."""
+    found = _folder(output).read_all_json("logs")
+    return {name[:-5]: record for name, record in sorted(found.items()) if _is_ours(record) and name.endswith(".json")}
+
+
+def write_record(output: Path, name: str, record: Mapping[str, Any]) -> None:
+    write_whole(output / "logs" / f"{name}.json", _json({**record, "GeneratedBy": _GENERATED_BY}).encode())
+
+
+def write_summary(output: Path) -> Path:
+    """From the records, so that runs for different participants make one table."""
+    rows = [COLUMNS, *([record.get(name) for name in COLUMNS] for record in read_records(output).values())]
+    text = "".join("\t".join(map(_cell, row)) + "\n" for row in rows)
+    write_whole(output / "summary.tsv", text.encode(errors="replace"))
+    return output / "summary.tsv"
+
+
+def _cell(value: Any) -> str:
+    """One cell, which a spreadsheet shows as it is. Some also cut at commas and semicolons."""
+    text = " ".join(("; ".join(value) if isinstance(value, list) else "" if value is None else str(value)).split())
+    return re.sub(r"(^|[,;])(?=[=+@-])", r"\1'", text.replace('"', "'")) or "n/a"

@@ -1,0 +1,174 @@
+"""Reads a pipeline file, and checks all of it. docs/pipelines.md describes the format."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from distrecon.engine.slurm_params import SlurmSettings
+from distrecon.errors import InputError
+from distrecon.families.dsi.params import TrackSettings
+from distrecon.io.yaml_text import read_yaml
+from distrecon.locations import as_path, is_location, is_same
+from distrecon.settings import ClusterOptions, Destination, Settings
+
+from .changes import changes, method_settings, python_names, require_known, within
+from .commands import COMMANDS
+from .params import CohortChoice, CohortPlaces, PipelineOptions, TrackPlaces
+
+FORMAT_VERSION = 1
+_SECTIONS = ("format", "variables", "cluster", "steps")
+_LONGEST_VALUE = 4096
+# The declarations behind each kind of step.
+STEPS: dict[str, tuple[type[Settings], ...]] = {
+    **{name: (*command.groups, Destination) for name, command in COMMANDS.items()},
+    "track": (TrackPlaces, TrackSettings),
+    "bids": (CohortPlaces, CohortChoice),
+}
+
+
+class Step(NamedTuple):
+    name: str
+    command: str
+    values: dict[str, Any]
+    """By their Python names."""
+
+
+class Pipeline(NamedTuple):
+    steps: list[Step]
+    cluster: ClusterOptions | SlurmSettings
+
+
+def read_pipeline(path: Path, options: PipelineOptions) -> Pipeline:
+    content = read_yaml(path)
+    with within(str(path)):
+        if not isinstance(content, dict):
+            raise InputError("a pipeline is a mapping with the keys format and steps")
+        _check_format(content.get("format"))
+        for section in content:
+            require_known(section, _SECTIONS, "key")
+        sections = {name: _mapping(content.get(name), name) for name in _SECTIONS[1:]}
+        for words, value in changes(options.set):
+            with within(f"--set {'.'.join(words)}"):
+                _change(sections, words, value)
+        variables: dict[str, Any] = {}
+        for name, value in sections["variables"].items():
+            with within(f"variable {name}"):
+                if not _is_plain(value):
+                    raise InputError("should be a value, or a list of values")
+                variables[name] = _expand(value, variables)
+        with within("cluster"):
+            cluster = _cluster(_expand(sections["cluster"], variables))
+        if not sections["steps"]:
+            raise InputError("there are no steps")
+        steps: list[Step] = []
+        for name, values in sections["steps"].items():
+            with within(f"step {name}"):
+                steps.append(_step(name, _expand(_mapping(values, "a step"), variables), steps))
+    flags = ClusterOptions.take(dict(options))
+    return Pipeline(steps, cluster if flags == ClusterOptions() else flags)
+
+
+def _check_format(version: Any) -> None:
+    if version is None:
+        raise InputError(f"the file has no version. Begin it with the line 'format: {FORMAT_VERSION}'")
+    if version not in (f"{FORMAT_VERSION}", f"{FORMAT_VERSION}.0"):
+        raise InputError(f"has format {version!r}, and this version of distrecon knows format {FORMAT_VERSION}")
+
+
+def _mapping(value: Any, what: str) -> dict[str, Any]:
+    if not isinstance(value, dict | None):
+        raise InputError(f"{what} should be a mapping, with a line 'name: value' for each entry")
+    return value or {}
+
+
+def _is_plain(value: Any) -> bool:
+    return not any(isinstance(item, dict | list) for item in (value if isinstance(value, list) else [value]))
+
+
+def _change(sections: dict[str, dict[str, Any]], words: list[str], value: Any) -> None:
+    if len(words) == 1 or words[0] not in sections:
+        words = ["variables" if len(words) == 1 else "steps", *words]
+    if words[0] != "cluster":
+        require_known(words[1], sections[words[0]], words[0].removesuffix("s"))
+    place = sections
+    for word in words[:-1]:
+        place[word] = _mapping(place.get(word), word)
+        place = place[word]
+    if words[0] != "variables":
+        for key in [
+            key for key in place if key.replace("-", "_").rstrip("_") == words[-1].replace("-", "_").rstrip("_")
+        ]:
+            del place[key]
+    place[words[-1]] = value
+
+
+def _expand(value: Any, variables: Mapping[str, Any]) -> Any:
+    """`${name}` is a variable, and `$$` a dollar sign. Nothing else is read into a value, not even the environment."""
+
+    def lookup(name: str) -> Any:
+        require_known(name, variables, "variable")
+        return variables[name]
+
+    def piece(match: re.Match[str]) -> str:
+        if match[1] is None:
+            return "$"
+        if (found := lookup(match[1])) is None or isinstance(found, list):
+            raise InputError(f"the variable {match[1]} needs one value here. Add --set {match[1]}=...")
+        return str(found)
+
+    def text(item: Any) -> Any:
+        if isinstance(item, str) and len(item := re.sub(r"\$\$|\$\{([^}$]*)\}", piece, item)) > _LONGEST_VALUE:
+            raise InputError(f"a value is over the limit of {_LONGEST_VALUE} characters")
+        return item
+
+    if isinstance(value, dict):
+        return {key: _expand(item, variables) for key, item in value.items()}
+    if isinstance(value, list):
+        return [text(item) for item in value]
+    if isinstance(value, str) and (whole := re.fullmatch(r"\$\{([^}$]*)\}", value)):
+        return lookup(whole[1])
+    return text(value)
+
+
+def _cluster(values: dict[str, Any]) -> ClusterOptions | SlurmSettings:
+    for key in values:
+        require_known(key.replace("-", "_"), [*ClusterOptions.model_fields, "slurm"], "key")
+    slurm = _mapping(values.pop("slurm", None), "slurm")
+    chosen = ClusterOptions.take(python_names(values, ClusterOptions))
+    if slurm and chosen != ClusterOptions():
+        raise InputError("give slurm, or else one of workers, scheduler and scheduler_file")
+    return SlurmSettings.take(python_names(slurm, SlurmSettings)) if slurm else chosen
+
+
+def _step(name: str, values: dict[str, Any], earlier: list[Step]) -> Step:
+    command = str(values.pop("command", None) or name)
+    require_known(command, STEPS, "command")
+    groups = STEPS[command]
+    values = {key: value for key, value in python_names(values, *groups).items() if value is not None}
+    if wrong := [key for key, value in values.items() if key != "set" and not _is_plain(value)]:
+        raise InputError(f"{wrong[0]} should be a value, or a list of values")
+    taken = [group.take(values) for group in groups]
+    for key in {"track": ("store", "output"), "bids": ("dataset", "output")}.get(command, ("output",)):
+        if key not in values:
+            raise InputError(f"{key} is missing")
+        as_path(values[key])
+    for step in earlier:
+        if is_same(step.values["output"], values["output"]) and command != "bids":
+            raise InputError(f"its output is that of step {step.name}")
+    if command == "bids":
+        method_settings(CohortChoice.take(values))
+    _check_inputs(taken[0], earlier)
+    return Step(name, command, values)
+
+
+def _check_inputs(inputs: Settings, earlier: list[Step]) -> None:
+    """Each must be there, or be written by an earlier step."""
+    written = [as_path(step.values[key]) for step in earlier for key in ("output", "nifti") if key in step.values]
+    named = [(key, item) for key, value in inputs for item in (value if isinstance(value, tuple) else (value,))]
+    paths = [(key, as_path(item)) for key, item in named if key != "output" and is_location(item)]
+    if not paths:
+        raise InputError("there is no input")
+    for key, path in paths:
+        if not path.exists() and not any(is_same(folder, made) for folder in (path, *path.parents) for made in written):
+            raise InputError(f"{key}: {path} does not exist")
