@@ -7,7 +7,10 @@ from pathlib import Path
 
 from .measure import machine
 
-MODULES = ("qsm_solvers", "qsm_pipeline", "dsi_accuracy", "dsi_speed", "tgv_accuracy", "tgv_speed")
+MODULES = (
+    *("qsm_solvers", "qsm_pipeline", "dsi_accuracy", "dsi_speed", "t2_accuracy", "t2_speed"),
+    *("lipid_accuracy", "lipid_speed", "tgv_accuracy", "tgv_speed", "engine"),
+)
 BENCHMARKS = {
     function.__name__: function for name in MODULES for function in import_module(f".{name}", __package__).BENCHMARKS
 }

@@ -17,8 +17,8 @@ from distrecon.numerics.threads import threads
 
 # The child's own high-water mark. The one from getrusage starts at that of the process that forked it.
 _REPORT_PEAK = """
-import atexit, re
-atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]))
+import atexit, pathlib, re
+atexit.register(lambda: print(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1]))
 """
 
 
