@@ -70,7 +70,7 @@ def bare_loop(job: Job) -> Any:
                 return task.compute(BlockIO(task, block, shared)) or {}
 
         with threadpool_limits(cores // at_once), ThreadPoolExecutor(at_once) as pool:
-            notes[stage.name] = list(pool.map(compute, stage.blocks))[0]
+            notes[stage.name], *_ = pool.map(compute, stage.blocks)
     return store
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import dask
 from distributed import Client, LocalCluster, Worker, default_client
@@ -93,7 +93,7 @@ def _embedded(threads: int) -> LocalCluster:
             scheduler_kwargs={"dashboard": False},
             worker_class=_EmbeddedWorker,
         )
-    cluster.loop.asyncio_loop.set_exception_handler(_pass_over_timeouts)
+    cast(Any, cluster.loop).asyncio_loop.set_exception_handler(_pass_over_timeouts)
     return cluster
 
 

@@ -22,6 +22,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
 from distrecon._version import __version__
 from distrecon.errors import DistreconError, InputError
 from distrecon.locations import as_path, is_url, storage_options
+from distrecon.numerics.threads import parallel_map
 
 from . import lease
 from .chunks import CHECKSUM_MESSAGE, LocalChunks
@@ -259,6 +260,8 @@ class Store:
     def tidy(self) -> None:
         """The last steps for a complete store, which a run that was killed during them has left undone."""
         if WORK in self.folder.list():
+            # Freeing gigabytes of files keeps a core busy for seconds.
+            parallel_map(self.folder.remove, [f"{WORK}/{name}" for name in self.folder.list(WORK) if self.local])
             self.folder.remove(WORK)
         if not self.folder.read_json("zarr.json").get("consolidated_metadata"):
             # The filters are the whole process's, so two threads must not change them at once.

@@ -33,6 +33,7 @@ def test_embedded_on_workers_and_on_s3(kind, phantoms, workers, bucket, tmp_path
             tolerance = 1e-4 * np.nanmax(np.abs(expected.values))
             np.testing.assert_allclose(result[name], expected, atol=tolerance, err_msg=name)
     bucket.files.get(f"{bucket.url}/maps", str(tmp_path / "fetched"), recursive=True)
-    assert (names := sorted(path.name for path in (tmp_path / "maps").iterdir()))
+    names = sorted(path.name for path in (tmp_path / "maps").iterdir())
+    assert names
     for name in names:
         np.testing.assert_array_equal(*(nib.load(tmp_path / folder / name).dataobj for folder in ("maps", "fetched")))
