@@ -1,5 +1,6 @@
 """Runs every method on every scan of a BIDS dataset that it fits, several scans at once."""
 
+import re
 import time
 from collections import Counter, deque
 from collections.abc import Generator, Mapping
@@ -52,7 +53,10 @@ class Cohort:
         counts = ", ".join(f"{n} {status}" for status, n in Counter(row["status"] for row in self.rows).items())
         if self.summary is None:
             return "\n".join([*map(_line, self.rows), counts])
-        return "\n".join([*map(_line, self.failed), f"{counts}; see {self.summary}"])
+        lines = [*map(_line, self.failed)]
+        if any(re.search(r" --(?!overwrite|repair)", line) for line in lines):
+            lines.append("For a cohort, a method's --flag VALUE is written --set METHOD.flag=VALUE")
+        return "\n".join([*lines, f"{counts}; see {self.summary}"])
 
 
 def _line(row: Record) -> str:
