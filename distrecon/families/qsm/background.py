@@ -15,7 +15,7 @@ from .dipole import Dipole
 from .spherical_mean import ball, high_pass
 
 _TRUNCATION = 0.05
-_PDF_STOP = Stop(tolerance=5e-3, max_iterations=200)
+_PDF_STOP = Stop(tolerance=5e-3, max_iterations=400)
 
 
 class LocalField(NamedTuple):
