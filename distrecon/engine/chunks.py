@@ -5,7 +5,6 @@ chunks, which costs a third of a series' time. The files here are those that Zar
 """
 
 import itertools
-import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal
@@ -14,6 +13,7 @@ import google_crc32c
 import numpy as np
 from numcodecs import Blosc
 
+from distrecon.locations import writing
 from distrecon.numerics.arrays import Array
 
 Index = tuple[int | slice, ...]
@@ -86,16 +86,10 @@ class LocalChunks:
 
     def _write(self, path: Path, flat: Array) -> None:
         content = np.frombuffer(self._blosc.encode(flat), np.uint8) if self._blosc else flat.view(np.uint8)
-        path.parent.mkdir(parents=True, exist_ok=True)
         # A block may be running twice, and a reader must see the whole of one copy.
-        partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
-        try:
-            with partial.open("wb") as file:
-                file.write(content.data)
-                file.write(_checksum(content))
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        with writing(path) as partial, partial.open("wb") as file:
+            file.write(content.data)
+            file.write(_checksum(content))
 
 
 def _checksum(content: Array) -> bytes:

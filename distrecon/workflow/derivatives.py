@@ -34,8 +34,7 @@ _IGNORED = (
 
 
 def prepare_folder(output: Path, dataset: Path) -> None:
-    """It must be new, empty, or distrecon's own."""
-    check_folder(output, dataset)
+    """Once it has passed `check_folder`."""
     description = {
         "Name": "distrecon",
         "BIDSVersion": "1.10.0",
@@ -49,6 +48,7 @@ def prepare_folder(output: Path, dataset: Path) -> None:
 
 
 def check_folder(output: Path, dataset: Path) -> None:
+    """It must be new, empty, or distrecon's own."""
     check_writable(output)
     folder = _folder(output)
     # Runs for other participants may be writing the first files just now.

@@ -14,6 +14,7 @@ from distrecon.io.images import read_mask
 from distrecon.io.window import Window
 from distrecon.numerics.arrays import Array, Floats, Mask
 
+from .params import LatticeSettings
 from .placement import Placement, place
 
 # Tissue is this much brighter at low b than at high b. Air is equally bright at both.
@@ -44,11 +45,9 @@ class Acquisition:
         return self.reader.image.grid
 
 
-def survey_acquisition(
-    source: Any, bval: Any, bvec: Any, *, b_max: float | None = None, mask: Any = None, drift: bool = True
-) -> Acquisition:
+def survey_acquisition(source: Any, bval: Any, bvec: Any, mask: Any, settings: LatticeSettings) -> Acquisition:
     image, table = open_dwi(source, bval, bvec)
-    placement = place(table, fsl_axes(image.grid), b_max)
+    placement = place(table, fsl_axes(image.grid), settings.bmax)
     given = None if mask is None else read_mask(mask, "mask", image.grid)
     weighted = np.flatnonzero(~placement.unweighted & placement.used)
     weighted = weighted[np.argsort((placement.points[weighted] ** 2).sum(axis=1), kind="stable")]
@@ -91,7 +90,7 @@ def survey_acquisition(
         warnings.append("the file has no orientation, so left and right are a guess in the directions too")
 
     gains = np.ones(len(groups))
-    if drift:
+    if settings.drift == "fit":
         means = np.array([volume[inside].mean(dtype=float) for volume in unweighted])
         gains = fit_drift(np.flatnonzero(placement.unweighted), means, len(groups))
         if np.abs(gains - 1).max() > _LARGE_DRIFT:

@@ -30,14 +30,7 @@ def plan(inputs: DsiInputs, settings: DsiSettings) -> Job:
     """Every refusal of bad input happens here, before a store is touched."""
     if len(inputs.source) != 1:
         raise InputError(f"dsi takes one 4-D scan, and {len(inputs.source)} were given")
-    scan = survey_acquisition(
-        inputs.source[0],
-        inputs.bval,
-        inputs.bvec,
-        b_max=settings.bmax,
-        mask=inputs.mask,
-        drift=settings.drift == "fit",
-    )
+    scan = survey_acquisition(inputs.source[0], inputs.bval, inputs.bvec, inputs.mask, settings)
     placement, lattice = scan.placement, scan.placement.lattice
     inferred, kept = dict(scan.inferred), placement.used
     if settings.acceleration:

@@ -1,6 +1,5 @@
 """What the blocks of a DSI job do."""
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +9,7 @@ from distrecon.engine.job import Notes
 from distrecon.engine.task import BlockIO
 from distrecon.io.dwi import DwiReader
 from distrecon.numerics.arrays import Array, Floats, Mask
-from distrecon.numerics.threads import check_cancelled
+from distrecon.numerics.groups import scaled_groups
 
 from .acquisition import LARGEST_SIGNAL
 from .errors import propagator_error_percent, signal_error_percent
@@ -29,15 +28,7 @@ def copy_voxels(reader: DwiReader, io: BlockIO) -> None:
     """One pass over the file, which keeps the mask's voxels divided by s0, in the order of the blocks."""
     places = io.read("place")
     s0, volumes = io.read("s0").ravel("F")[places], reader.volumes(places)
-    members = np.zeros((GROUP, len(places)), np.float32)
-    for group in itertools.count():
-        check_cancelled()
-        count = 0
-        with np.errstate(over="ignore"):
-            for count, volume in enumerate(itertools.islice(volumes, GROUP), 1):
-                np.clip(volume / s0, -LARGEST_SIGNAL, LARGEST_SIGNAL, out=members[count - 1])
-        if not count:
-            return
+    for group, members in enumerate(scaled_groups(volumes, GROUP, s0, LARGEST_SIGNAL)):
         io.write("measured", members, group=group)
 
 

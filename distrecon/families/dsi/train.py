@@ -31,9 +31,7 @@ def plan(inputs: TrainInputs, settings: TrainSettings) -> Job:
     readers: list[_Read] = []
     entries, warnings, places, scales, counts = [], [], [], [], []
     for source, mask in zip(inputs.source, inputs.mask or [None] * len(inputs.source), strict=True):
-        scan = survey_acquisition(
-            source, inputs.bval, inputs.bvec, b_max=settings.bmax, mask=mask, drift=settings.drift == "fit"
-        )
+        scan = survey_acquisition(source, inputs.bval, inputs.bvec, mask, settings)
         name, own = scan.reader.image.name, scan.placement.lattice
         lattice = readers[0].placement.lattice if readers else own
         if not scan.placement.complete:

@@ -11,7 +11,7 @@ from distrecon.engine.job import Notes
 from distrecon.engine.task import BlockIO
 from distrecon.io.dwi import DwiReader
 from distrecon.numerics.arrays import Array, Floats, Mask, as_floats
-from distrecon.numerics.threads import check_cancelled
+from distrecon.numerics.groups import scaled_groups
 
 from .basis import Model
 from .graph import Graph
@@ -38,14 +38,7 @@ def copy_echoes(readers: list[DwiReader], used: Mask, scale: float, io: BlockIO)
         readers = readers[GROUP * first : GROUP * (first + 1)]
     places, picks = io.read_shared("place"), io.read_shared("pick")
     volumes = itertools.compress((volume for reader in readers for volume in reader.volumes(places)), used)
-    for group in itertools.count(first):
-        check_cancelled()
-        members, count = np.zeros((GROUP, len(places)), np.float32), 0
-        with np.errstate(over="ignore"):
-            for count, volume in enumerate(itertools.islice(volumes, GROUP), 1):
-                np.clip(volume / scale, -_LARGEST_SIGNAL, _LARGEST_SIGNAL, out=members[count - 1])
-        if not count:
-            return
+    for group, members in enumerate(scaled_groups(volumes, GROUP, scale, _LARGEST_SIGNAL), first):
         io.write("echoes", members, group=group)
         io.write("sample", members[:, picks], group=group)
 

@@ -60,14 +60,7 @@ def survey_images(inputs: TgvInputs, settings: TgvSettings) -> Survey:
     if inputs.sensitivities is not None or settings.counter != "contrast":
         given = "--counter" if inputs.sensitivities is None else "--sensitivities"
         raise InputError(f"{given} goes with k-space in an ISMRMRD file, and the scan is an image")
-    scan = survey_acquisition(
-        inputs.source[0],
-        inputs.bval,
-        inputs.bvec,
-        b_max=settings.bmax,
-        mask=inputs.mask,
-        drift=settings.drift == "fit",
-    )
+    scan = survey_acquisition(inputs.source[0], inputs.bval, inputs.bvec, inputs.mask, settings)
     grid, placement, axis = scan.grid, scan.placement, slice_axis(scan.grid)
     noise = None
     if settings.method == "tgv" and np.count_nonzero(scan.mask) >= LEAST_VOXELS:
