@@ -11,3 +11,10 @@ class InputError(DistreconError, ValueError):
 
 class UnsuitedError(InputError):
     """The input is sound, and of a kind that the method is not for. A cohort skips it."""
+
+
+def describe(error: BaseException) -> str:
+    """The cause in one message. An error that nobody foresaw needs its type too."""
+    if isinstance(error, DistreconError | OSError):
+        return str(error)
+    return "out of memory" if isinstance(error, MemoryError) else f"{type(error).__name__}: {error}"

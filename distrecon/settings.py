@@ -128,6 +128,9 @@ class ClusterOptions(Settings):
         return self
 
 
+DASHBOARD_HELP = "print the address of Dask's dashboard, which the embedded cluster then serves on loopback"
+
+
 class WorkOptions(ClusterOptions):
     """How work is done, for one store or for many. None of these changes a result."""
 
@@ -135,6 +138,7 @@ class WorkOptions(ClusterOptions):
     repair: bool = setting(False, "check the chunks that are there, and compute the damaged ones again")
     dry_run: bool = setting(False, "print what was read and inferred, the blocks and the memory needed, and stop")
     quiet: bool = setting(False, "print warnings and errors only", short="-q")
+    dashboard: bool = setting(False, DASHBOARD_HELP)
 
 
 class Destination(Settings):

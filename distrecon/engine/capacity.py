@@ -1,5 +1,6 @@
 """How a worker's cores and memory are shared out among blocks."""
 
+import sys
 import threading
 from collections import deque
 from collections.abc import Iterator
@@ -23,12 +24,12 @@ class Capacity(NamedTuple):
 
     @classmethod
     def of_machine(cls, threads: int | None = None) -> "Capacity":
-        """What this process may use, under its CPU affinity and its control group."""
-        return cls(threads or CPU_COUNT, MEMORY_LIMIT)
+        """What this process may use, under its CPU affinity, its control group and `ulimit -v`."""
+        return cls(threads or CPU_COUNT, min(MEMORY_LIMIT, _address_space()))
 
     @classmethod
     def of_worker(cls, worker: Worker) -> "Capacity":
-        return cls(worker.state.nthreads, worker.memory_manager.memory_limit or MEMORY_LIMIT)
+        return cls(worker.state.nthreads, worker.memory_manager.memory_limit or cls.of_machine().memory_bytes)
 
     def check(self, block_bytes: int) -> None:
         if block_bytes > _USABLE_MEMORY * self.memory_bytes:
@@ -44,6 +45,15 @@ class Capacity(NamedTuple):
         fitting = int(_USABLE_MEMORY * self.memory_bytes / max(block_bytes, 1))
         slots = max(1, min(self.threads, blocks, fitting))
         return slots, self.threads // slots
+
+
+def _address_space() -> int:
+    if sys.platform == "win32":
+        return MEMORY_LIMIT
+    import resource
+
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return MEMORY_LIMIT if limit == resource.RLIM_INFINITY else limit
 
 
 class Ledger:

@@ -12,9 +12,11 @@ from distributed import Client, LocalCluster, Worker, default_client
 from distributed.comm import inproc
 
 from distrecon.errors import DistreconError, InputError
-from distrecon.settings import ClusterOptions
+from distrecon.settings import ClusterOptions, WorkOptions
 
 from .capacity import Capacity
+from .dashboard import dashboard_link, require_bokeh
+from .progress import Progress
 
 LOOPBACK = "127.0.0.1"
 _on_demand: ContextVar[tuple[Callable[[], Client], int] | None] = ContextVar("cluster", default=None)
@@ -32,7 +34,7 @@ def on_demand(start: Callable[[], AbstractContextManager[Client]], most_threads:
 
 
 @contextmanager
-def connect(options: ClusterOptions) -> Iterator[Client]:
+def connect(options: WorkOptions, progress: Progress) -> Iterator[Client]:
     """The cluster that the options name; failing that the current client, or else an embedded cluster."""
     with ExitStack() as stack:
         if (shared := _on_demand.get()) is not None:
@@ -42,8 +44,10 @@ def connect(options: ClusterOptions) -> Iterator[Client]:
         elif not options.workers and (current := _current_client()) is not None:
             client = current
         else:
-            cluster = stack.enter_context(_embedded(Capacity.of_machine(options.workers).threads))
+            cluster = stack.enter_context(_embedded(Capacity.of_machine(options.workers).threads, options.dashboard))
             client = stack.enter_context(Client(cluster, set_as_default=False))
+        if options.dashboard:
+            progress.say(f"Dask's dashboard: {dashboard_link(client) or 'this scheduler serves none'}")
         yield client
 
 
@@ -73,12 +77,14 @@ def _dial(options: ClusterOptions) -> Client:
         raise DistreconError(f"{options.scheduler or file}: no Dask scheduler answers there") from None
 
 
-def _embedded(threads: int) -> LocalCluster:
+def _embedded(threads: int, dashboard: bool) -> LocalCluster:
     """One worker in this process. The kernels release the GIL, so its threads fill the cores."""
     # Dask names in-process addresses after the machine's route to the internet, and warns if there is none.
     if getattr(inproc.global_manager, "_ip", LOOPBACK) is None:
         inproc.global_manager._ip = LOOPBACK
-    # These feed a dashboard, which there is not, and take the GIL from the blocks a hundred times a second.
+    if dashboard:
+        require_bokeh()
+    # These feed two minor pages of the dashboard, and take the GIL from the blocks a hundred times a second.
     with dask.config.set({"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "1s"}):
         cluster = LocalCluster(
             processes=False,
@@ -90,7 +96,7 @@ def _embedded(threads: int) -> LocalCluster:
             # Scheduler and worker each open an HTTP port even with no dashboard, by default on every interface.
             dashboard_address=f"{LOOPBACK}:0",
             worker_dashboard_address=f"{LOOPBACK}:0",
-            scheduler_kwargs={"dashboard": False},
+            scheduler_kwargs={"dashboard": dashboard},
             worker_class=_EmbeddedWorker,
         )
     cast(Any, cluster.loop).asyncio_loop.set_exception_handler(_pass_over_timeouts)

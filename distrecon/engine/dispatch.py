@@ -119,6 +119,8 @@ class Dispatch:
             self._release(run_id, None)
             for future in list(running):
                 self._forget(running, future)
+            if self._stopped and isinstance(error, Exception):
+                raise CancelledError from None
             if isinstance(error, KilledWorker):
                 cause = f"workers keep dying in stage {name!r}, perhaps for lack of memory"
                 raise DistreconError(f"{cause}. The same command resumes") from None

@@ -1,20 +1,25 @@
 """Runs a job's unfinished blocks, stage by stage."""
 
-from collections.abc import Callable, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 
 from distributed import get_worker
 
+from distrecon._version import __version__
+from distrecon.numerics.threads import check_cancelled
 from distrecon.settings import WorkOptions
 
 from .capacity import Capacity
 from .cluster import connect
+from .control import control
+from .dashboard import dashboard_link
 from .dispatch import Dispatch
 from .integrity import reopen
 from .job import Job, Notes, Stage
-from .lease import Lease
+from .lease import Lease, token_of
+from .presence import ending
 from .progress import Progress
 from .store import Store
 from .survey import check_sight, survey
@@ -26,18 +31,24 @@ def run(job: Job, store: Store, options: WorkOptions, progress: Progress) -> Non
     if store.next_step(job, options.overwrite) == "nothing" and not options.repair:
         progress.say(f"{store} is already complete")
         store.tidy()
+        control().places.append(store.url)
         return
     Capacity.of_machine().check(max((stage.memory_bytes for stage in job.stages if stage.on_client), default=0))
-    with connect(options) as client:
+    with connect(options, progress) as client:
         workers = survey(client)
         for capacity in workers:
             capacity.check(max((stage.memory_bytes for stage in job.stages if not stage.on_client), default=0))
         if not workers:
             progress.say("the cluster has no workers yet; waiting for one")
-        with store.lock(progress) as lease:
+        dispatch = Dispatch(client)
+        with store.lock(progress, dashboard_link(client)) as lease, control().stopping_with(dispatch.stop):
             check_sight(client, store, lease.token)
-            if _begin(job, store, options, progress):
-                store.finish(_run_stages(job, job.stages, store, progress, Dispatch(client), lease))
+            check_cancelled()
+            has_blocks = _begin(job, store, options, progress)
+            control().places.append(store.url)
+            if has_blocks:
+                with _noting_ending(store, lease):
+                    store.finish(_run_stages(job, job.stages, store, progress, dispatch, lease))
 
 
 def run_on_workers(
@@ -47,7 +58,20 @@ def run_on_workers(
     with store.lock() as lease:
         job = dispatch.call("plan", partial(_prepare, plan, store, options, lease.token), plan_bytes, priority)
         if job is not None:
-            store.finish(_run_stages(job, job.stages, store, Progress(quiet=True), dispatch, lease, priority))
+            with _noting_ending(store, lease):
+                store.finish(_run_stages(job, job.stages, store, Progress(quiet=True), dispatch, lease, priority))
+
+
+@contextmanager
+def _noting_ending(store: Store, lease: Lease) -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        # The storage may be what failed, and the store may be another run's by now.
+        with suppress(Exception):
+            if token_of(store.url) == lease.token and not store.require_manifest()["complete"]:
+                store.note_ending(ending(error))
+        raise
 
 
 def _prepare(plan: Callable[[], Job], store: Store, options: WorkOptions, token: str) -> Job | None:
@@ -77,9 +101,12 @@ def _begin(job: Job, store: Store, options: WorkOptions, progress: Progress) -> 
     if step == "nothing":
         store.tidy()
     elif step == "resume":
+        store.note_ending(None)
         status = store.status()
         progress.say(f"resuming: {status.blocks_done} of {status.blocks_total} blocks are done")
     else:
+        if (old := store.manifest()) and not old["complete"] and old["versions"]["distrecon"] != __version__:
+            progress.say(f"starting again: distrecon {old['versions']['distrecon']} left this store unfinished")
         store.create(job)
     return step != "nothing"
 
@@ -113,5 +140,6 @@ def _run_stages(
                         lease.check()
                     finished[index] = block_notes
                     advance()
+                    check_cancelled()
         notes[stage.name] = [finished[index] for index in range(len(stage.blocks))]
     return notes

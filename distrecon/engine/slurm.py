@@ -16,6 +16,7 @@ import psutil
 from distributed import Client, Status
 
 from distrecon.errors import DistreconError, InputError
+from distrecon.numerics.threads import check_cancelled
 
 from .cluster import LOOPBACK
 from .progress import Progress
@@ -106,6 +107,7 @@ def _start_first(cluster: Any, client: Client, logs: Path, progress: Progress) -
     started = asked = time.monotonic()
     while not client.nthreads():
         time.sleep(0.2)
+        check_cancelled()
         # Ever more seldom, to spare Slurm's controller.
         if time.monotonic() - asked > min(60, 2 + (asked - started) / 4):
             asked = time.monotonic()

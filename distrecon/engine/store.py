@@ -7,6 +7,7 @@ import os
 import threading
 import time
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
@@ -37,6 +38,7 @@ FORMAT_VERSION = 1
 WORK = "_work"
 _filtering = threading.Lock()
 _DONE = f"{WORK}/done"
+_ENDING = f"{WORK}/ending.json"
 _LIBRARIES = ("numpy", "scipy", "numba", "ducc0", "zarr", "xarray", "dask", "distributed", "nibabel")
 
 
@@ -115,7 +117,8 @@ class Store:
         cause = _difference(manifest, job)
         if cause is None and manifest["complete"]:
             return "nothing"
-        if cause is None and manifest["state"] == "running":
+        # Another version's blocks may be cut or computed otherwise, so its unfinished work is begun again.
+        if cause is None and manifest["state"] == "running" and manifest["versions"]["distrecon"] == __version__:
             return "resume"
         if cause is not None and not overwrite:
             raise InputError(f"{self}: {cause}. Add --overwrite to replace it, or choose another output")
@@ -123,9 +126,11 @@ class Store:
             raise InputError(f"{self}: holds {min(foreign)!r}, which distrecon did not make and would overwrite")
         return "replace"
 
-    def lock(self, progress: Progress | None = None) -> AbstractContextManager[lease.Lease]:
+    def lock(
+        self, progress: Progress | None = None, dashboard: str | None = None
+    ) -> AbstractContextManager[lease.Lease]:
         self.check_place()
-        return lease.Lease(self.url).held(progress or Progress(quiet=True))
+        return lease.Lease(self.url, dashboard).held(progress or Progress(quiet=True))
 
     def create(self, job: Job) -> None:
         """Lay out the job's arrays, in place of those that the store's last job made, and no others."""
@@ -237,6 +242,16 @@ class Store:
                 found.setdefault(stage, {})[int(block)] = notes
         return found
 
+    def note_ending(self, ending: Mapping[str, str] | None) -> None:
+        """Why the last run left the store unfinished; None as the next one begins."""
+        if ending is None:
+            self.folder.remove(_ENDING)
+        else:
+            self.folder.write(_ENDING, json.dumps(ending).encode())
+
+    def ending(self) -> Any:
+        return self.folder.read_json(_ENDING)
+
     def chunks(self, name: str, scratch: bool = False) -> set[tuple[int, ...]]:
         """The indices of those that are stored."""
         keys = (key.split("/") for key in self.folder.find(key_of(name, scratch)))
@@ -270,13 +285,17 @@ class Store:
                 warnings.simplefilter("ignore", UserWarning)
                 zarr.consolidate_metadata(self._zarr(), zarr_format=3)
 
-    def status(self) -> Status:
+    def status(self, *, glance: bool = False) -> Status:
+        """A `glance` lists the markers without reading them, and so counts one that was cut short."""
         # Markers first: if the run finishes and removes them meanwhile, the manifest then says so.
-        done = self.done() if self.manifest() else {}
+        if glance:
+            done = Counter(name.rpartition(".")[0] for name in self.folder.list(_DONE))
+        else:
+            done = Counter({stage: len(blocks) for stage, blocks in (self.done() if self.manifest() else {}).items()})
         manifest = self.require_manifest()
         stages = []
         for stage in manifest["stages"]:
-            count = {"complete": stage["blocks"], "running": len(done.get(stage["name"], ()))}.get(manifest["state"], 0)
+            count = {"complete": stage["blocks"], "running": done[stage["name"]]}.get(manifest["state"], 0)
             stages.append({"name": stage["name"], "blocks_done": count, "blocks_total": stage["blocks"]})
         finished, total = (sum(stage[key] for stage in stages) for key in ("blocks_done", "blocks_total"))
         return Status(manifest["kind"], manifest["complete"], finished, total, stages, manifest["warnings"])
@@ -351,8 +370,4 @@ def _difference(manifest: Mapping[str, Any], job: Job) -> str | None:
     for name, value in new["settings"].items():
         if old["settings"].get(name) != value:
             return f"was made with other settings ({name} was {old['settings'].get(name)}, and is now {value})"
-    if not manifest["complete"] and manifest["versions"]["distrecon"] != __version__:
-        return (
-            f"was begun by distrecon {manifest['versions']['distrecon']}, whose blocks may differ from this version's"
-        )
     return None

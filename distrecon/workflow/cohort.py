@@ -4,7 +4,7 @@ import re
 import time
 from collections import Counter, deque
 from collections.abc import Generator, Mapping
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -12,12 +12,14 @@ from pathlib import Path
 from typing import Any
 
 from distrecon.engine.cluster import connect, expected_threads
+from distrecon.engine.control import control
+from distrecon.engine.dashboard import dashboard_link
 from distrecon.engine.dispatch import ClusterLostError, Dispatch
 from distrecon.engine.job import Job
 from distrecon.engine.progress import Progress
 from distrecon.engine.run import run_on_workers
 from distrecon.engine.survey import survey
-from distrecon.errors import DistreconError, InputError, UnsuitedError
+from distrecon.errors import DistreconError, InputError, UnsuitedError, describe
 from distrecon.families import FAMILIES
 from distrecon.io.bids import BidsScan, find_scans
 from distrecon.locations import is_location, storage_errors
@@ -27,6 +29,7 @@ from .changes import method_settings
 from .derivatives import COLUMNS, Derivative, check_folder, prepare_folder, read_records, write_record, write_summary
 from .execute import checked_plan
 from .params import CohortOptions
+from .roster import Entry, Roster
 
 _GRADIENT_ECHOES = ("MEGRE", "GRE", "T2starw", "swi", "bold")
 _MOST_AT_ONCE = 1024
@@ -89,6 +92,12 @@ class _Item:
         row: Record = dict(zip(COLUMNS, (*names, status, cause, None, [], None), strict=True))
         return row | {"request": self.request, **more}
 
+    @property
+    def entry(self) -> Entry:
+        return Entry(
+            self.derivative.name, self.record("to do")["scan"], self.derivative.method, self.derivative.store_key
+        )
+
     def plan(self, overwrite: bool) -> Job:
         plan = partial(FAMILIES[self.derivative.method].load("job").plan, settings=self.settings)
         return checked_plan(plan, self.inputs, self.derivative.store, self.derivative.path, overwrite)
@@ -116,10 +125,14 @@ def run_cohort(dataset: Path, output: Path, options: CohortOptions) -> Cohort:
         progress.say(f"bids: {len(items)} reconstructions, of which {len(pending)} are to do")
         prepare_folder(output, dataset)
         try:
-            with closing(_run_all({index: items[index] for index in pending}, options, progress)) as outcomes:
+            roster = Roster(output, {index: items[index].entry for index in pending})
+            outcomes = _run_all({index: items[index] for index in pending}, options, progress, roster)
+            with roster.posted(), closing(outcomes):
+                control().places.append(str(output))
                 for count, (index, record) in enumerate(outcomes, 1):
                     records[index] = record
                     write_record(output, items[index].derivative.name, record)
+                    roster.finish(index)
                     progress.say(f"[{count}/{len(pending)}] {_line(record)}")
         finally:
             summary = write_summary(output)
@@ -151,26 +164,28 @@ def _items(dataset: Path, output: Path, options: CohortOptions) -> list[_Item]:
 
 
 def _run_all(
-    items: Mapping[int, _Item], options: CohortOptions, progress: Progress
+    items: Mapping[int, _Item], options: CohortOptions, progress: Progress, roster: Roster
 ) -> Generator[tuple[int, Record], None, None]:
     """A thread here follows each scan that is under way, and the workers do all that touches its data."""
     if not items:
         return
     waiting, running = deque(items), dict[Future[Record], int]()
-    with connect(options) as client, ThreadPoolExecutor(_MOST_AT_ONCE) as pool:
+    with connect(options, progress) as client, ThreadPoolExecutor(_MOST_AT_ONCE) as pool:
         if not survey(client):
             progress.say("the cluster has no workers yet; waiting for one")
-        dispatch = Dispatch(client)
+        dispatch, roster.dashboard = Dispatch(client), dashboard_link(client)
         try:
-            while waiting or running:
-                # More scans than threads, so that the pauses between a scan's stages are filled.
-                room = min(expected_threads(client) * 3 // 2 + 1, _MOST_AT_ONCE)
-                dispatch.jobs = min(max(room, len(running)), len(waiting) + len(running))
-                while waiting and len(running) < room:
-                    index = waiting.popleft()
-                    running[pool.submit(_run_one, items[index], options, dispatch, -index)] = index
-                for future in wait(running, 5, FIRST_COMPLETED).done:
-                    yield running.pop(future), future.result()
+            with control().stopping_with(dispatch.stop):
+                while waiting or running:
+                    # More scans than threads, so that the pauses between a scan's stages are filled.
+                    room = min(expected_threads(client) * 3 // 2 + 1, _MOST_AT_ONCE)
+                    dispatch.jobs = min(max(room, len(running)), len(waiting) + len(running))
+                    while waiting and len(running) < room:
+                        index = waiting.popleft()
+                        running[pool.submit(_run_one, items[index], options, dispatch, -index)] = index
+                    roster.show_running(running.values())
+                    for future in wait(running, 1, FIRST_COMPLETED).done:
+                        yield running.pop(future), future.result()
         finally:
             dispatch.stop()
 
@@ -185,13 +200,11 @@ def _run_one(item: _Item, options: CohortOptions, dispatch: Dispatch, priority: 
             export = partial(derivative.write, sources(derivative.method, derivative.scan), options.overwrite)
             files = dispatch.call("export", export, memory, priority)
             warnings = store.require_complete()["warnings"]
-    except ClusterLostError:
+    except (ClusterLostError, CancelledError):
         raise
     except UnsuitedError as error:
         return item.record("skipped", str(error))
-    except (DistreconError, OSError) as error:
-        return item.record("failed", str(error))
     except Exception as error:
-        return item.record("failed", f"{type(error).__name__}: {error}")
+        return item.record("failed", describe(error))
     seconds = round(time.monotonic() - started, 1)
     return item.record("done", seconds=seconds, warnings=warnings, store=derivative.store_key, files=files)

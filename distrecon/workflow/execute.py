@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from dask.utils import format_bytes
 
 from distrecon.engine.capacity import Capacity
+from distrecon.engine.control import control
 from distrecon.engine.job import Job
 from distrecon.engine.progress import Progress
 from distrecon.engine.run import run
@@ -74,8 +75,8 @@ def execute(plan: Callable[[Inputs], Job], inputs: Inputs, options: RunOptions) 
             return result.open(chunked=False).load() if isinstance(result, Store) else result
 
     store, progress = Store(options.output), Progress(options.quiet)
-    naming = None if options.nifti is None else in_folder(as_path(options.nifti))
-    with thread_budget(Capacity.of_machine(options.workers).threads), storage_errors():
+    naming = None if options.nifti is None else in_folder(as_path(options.nifti).absolute())
+    with thread_budget(Capacity.of_machine(options.workers).threads, control().cancelled), storage_errors():
         job = checked_plan(plan, inputs, store, naming, options.overwrite)
         if options.dry_run:
             results = {name: spec for name, spec in job.arrays.items() if not spec.scratch and name not in job.sizes}

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 import pydantic
 
-from distrecon.settings import ClusterOptions, Location, OneOrMore, Settings, WorkOptions, setting
+from distrecon.settings import DASHBOARD_HELP, ClusterOptions, Location, OneOrMore, Settings, WorkOptions, setting
 
 Texts = Annotated[tuple[str, ...], OneOrMore]
 Method = Literal["qsm", "dsi", "t2", "lipid", "tgv"]
@@ -30,6 +30,7 @@ class PipelineOptions(ClusterOptions):
     repair: bool = setting(False, "check the chunks that are there, and compute the damaged ones again")
     dry_run: bool = setting(False, "check the file, print its steps, and stop")
     quiet: bool = setting(False, "print warnings and errors only", short="-q")
+    dashboard: bool = setting(False, DASHBOARD_HELP)
 
 
 class TrackPlaces(Settings):

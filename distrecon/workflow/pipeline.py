@@ -45,7 +45,7 @@ def run_pipeline(path: Path, options: PipelineOptions) -> dict[str, Any] | Outli
     if options.dry_run:
         steps = {step.name: {"command": step.command, **step.values} for step in pipeline.steps}
         return Outline(pipeline.cluster.model_dump(exclude_none=True), steps)
-    shared = {name: getattr(options, name) for name in ("overwrite", "repair", "quiet")}
+    shared = {name: getattr(options, name) for name in ("overwrite", "repair", "quiet", "dashboard")}
     shared |= dict(pipeline.cluster) if isinstance(pipeline.cluster, ClusterOptions) else {}
     outcomes = {}
     with _cluster(pipeline, progress):

@@ -18,7 +18,7 @@ from distributed import Client
 
 import distrecon
 from distrecon import DistreconError, InputError
-from distrecon.engine import lease
+from distrecon.engine import lease, presence
 from distrecon.engine.capacity import Capacity, Ledger
 from distrecon.engine.dispatch import Dispatch
 from distrecon.engine.store import Store
@@ -120,10 +120,10 @@ def test_two_runs_aimed_at_one_store(series, tmp_path):
 
 
 def test_a_lock_from_another_machine_holds_while_its_run_lives(tmp_path, monkeypatch):
-    monkeypatch.setattr(lease, "BEAT_SECONDS", 0.2)
+    monkeypatch.setattr(presence, "BEAT_SECONDS", 0.2)
     store, job = Store(tmp_path / "a.zarr"), smoothing_job({"z": 4})
     with monkeypatch.context() as elsewhere:
-        elsewhere.setattr(lease, "_machine", lambda: "elsewhere")
+        elsewhere.setattr(presence, "_machine", lambda: "elsewhere")
         held = store.lock()
     with held:
         with pytest.raises(InputError, match="another run"):
@@ -135,7 +135,7 @@ def test_a_lock_from_another_machine_holds_while_its_run_lives(tmp_path, monkeyp
 
 
 def test_a_run_that_has_lost_its_lock_stops(tmp_path, monkeypatch):
-    monkeypatch.setattr(lease, "BEAT_SECONDS", 0.05)
+    monkeypatch.setattr(presence, "BEAT_SECONDS", 0.05)
     store = Store(tmp_path / "a.zarr")
 
     def compute(io):

@@ -13,6 +13,7 @@ from distrecon import DistreconError, InputError
 from distrecon.engine.capacity import Capacity
 from distrecon.engine.cluster import connect
 from distrecon.engine.job import ArraySpec
+from distrecon.engine.progress import Progress
 from distrecon.engine.store import Store
 from distrecon.numerics.threads import parallel_map
 from distrecon.settings import RunOptions
@@ -102,12 +103,14 @@ def test_a_failure_stops_the_blocks_that_are_still_running(tmp_path):
     wait_until((tmp_path / "stopped").exists, seconds=30)
 
 
-def test_an_unfinished_store_of_another_version_is_not_continued(tmp_path, monkeypatch):
+def test_an_unfinished_store_of_another_version_is_begun_again(tmp_path, monkeypatch):
     job, store = smoothing_job({"z": 4}), Store(tmp_path / "a.zarr")
-    store.create(job)
-    monkeypatch.setattr("distrecon.engine.store.__version__", "99")
-    with pytest.raises(InputError, match="begun by"):
-        run_job(job, store.url)
+    with monkeypatch.context() as earlier:
+        earlier.setattr("distrecon.engine.store._versions", lambda: {"distrecon": "0.0.1"})
+        store.create(job)
+    # Resuming would leave this block empty.
+    store.mark_done("smooth", 2, {})
+    np.testing.assert_allclose(run_job(job, store.url).smooth, EXPECTED, rtol=1e-5)
 
 
 def test_a_store_of_a_later_format_is_refused(tmp_path):
@@ -150,7 +153,7 @@ def test_overwrite_touches_only_what_distrecon_made(tmp_path):
 
 
 def test_the_embedded_cluster_listens_on_loopback_only():
-    with connect(RunOptions()):
+    with connect(RunOptions(), Progress()):
         listening = [c.laddr.ip for c in psutil.Process().net_connections() if c.status == psutil.CONN_LISTEN]
     assert set(listening) == {"127.0.0.1"}
 
