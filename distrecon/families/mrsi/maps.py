@@ -1,7 +1,7 @@
 """Maps of lipid and of the singlets, from spectra without their water."""
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -10,11 +10,12 @@ import scipy.ndimage
 from distrecon.numerics.arrays import Array
 
 from .spectrum import LIPID_PPM, SINGLETS, Axis
-from .subspaces import Shim, water_subspace
+from .subspaces import Shim, water_subspace, without
 
 _PEAK_WITHIN_PPM = 0.08
 _HIGHEST_PPM = 3.8
 _VOXELS_AT_ONCE = 256
+_SHOWN_PPM, _SHOWN_BINS, _SHOWN_VOXELS = (0.3, 4.0), 320, 64
 
 
 class Readout(NamedTuple):
@@ -58,3 +59,33 @@ def readout(axis: Axis) -> Readout:
     mixes, values, shapes = np.linalg.svd(tails, full_matrices=False)
     kept = values > 1e-5 * values.max(initial=0)
     return Readout(axis.ppm[bins], bins, water.conj().T @ (mixes[:, kept] * values[kept]), shapes[kept])
+
+
+class Examples(NamedTuple):
+    """A few voxels whose spectra a store keeps for its report."""
+
+    axis: Axis
+    rows: Array
+    """Of an even sample, then of the voxel with the median lipid, and of that with the most."""
+    voxels: Array
+    """The indices of those two."""
+
+    def notes(self, **fids: Array) -> dict[str, Any]:
+        """For each set of the rows' FIDs, three magnitude spectra without water: the sample's mean, and the two."""
+        bins = self.axis.bins(*_SHOWN_PPM)
+        width = -(-len(bins) // _SHOWN_BINS)
+        bins = bins[: len(bins) // width * width].reshape(-1, width)
+        notes = {"ppm": self.axis.ppm[bins[[0, -1]]].mean(axis=1).tolist(), "voxels": self.voxels.tolist()}
+        for name, values in fids.items():
+            spectra = scipy.fft.fft(without(water_subspace(self.axis), values), norm="forward")
+            sizes = np.abs(spectra[:, bins]).mean(axis=2, dtype=float)
+            notes[name] = [[float(f"{size:.3g}") for size in row] for row in (sizes[:-2].mean(axis=0), *sizes[-2:])]
+        return {**notes, "count": len(self.rows) - 2}
+
+
+def example_spectra(axis: Axis, voxels: Array, lipid: Array) -> Examples:
+    """From the indices of some voxels in rows, and the lipid in each."""
+    ranked = np.argsort(lipid, kind="stable")
+    count = min(len(ranked), _SHOWN_VOXELS)
+    rows = ranked[[*((np.arange(count) + 0.5) * len(ranked) / count).astype(int), len(ranked) // 2, -1]]
+    return Examples(axis, rows, voxels[rows[-2:]])

@@ -7,6 +7,7 @@ import numpy as np
 
 from distrecon.engine.job import Notes
 from distrecon.engine.task import BlockIO
+from distrecon.io.grid import SPACE
 from distrecon.io.mrs import MrsImage
 from distrecon.numerics.arrays import Array, Mask
 
@@ -14,7 +15,7 @@ from .basis import MAX_RANK, Basis
 from .calibration import calibrate, remove
 from .dual import Match, combine
 from .l1 import MAX_ITERATIONS
-from .maps import readout
+from .maps import Examples, example_spectra, readout
 from .params import LipidSettings
 from .spectrum import SINGLETS, Axis
 from .subspaces import Shim
@@ -120,6 +121,16 @@ class Steps:
         probes, shapes, mixes = (io.read_shared(name)[:, : len(strengths)] for name in ("probes", "shapes", "mixes"))
         return Basis(probes, shapes.T, strengths, mixes, notes["largest_singular_value"])
 
+    def _examples(self, io: BlockIO, brain: Mask, lipid: Array) -> Examples | None:
+        """The spectra from before the filter are gone after the job, so the block at the mask's middle keeps a few."""
+        whole = io.read_shared("mask")
+        filled = np.flatnonzero(whole.ravel(order="F"))
+        middle = dict(zip(SPACE, np.unravel_index(filled[len(filled) // 2], whole.shape, order="F"), strict=True))
+        if not all(part.start <= middle.get(dim, 0) < part.stop for dim, part in io.block.core.items()):
+            return None
+        corner = [io.block.core[dim].start if dim in io.block.core else 0 for dim in SPACE]
+        return example_spectra(self.axis, np.argwhere(brain.T)[:, ::-1] + corner, lipid)
+
     def suppress(self, io: BlockIO) -> Notes:
         at = {dim: io.block.core[dim].start for dim in self.higher}
         brain = io.read("mask")
@@ -130,7 +141,12 @@ class Steps:
 
         read, fids = readout(self.axis), fids_of("given")
         spectra = read.spectra(fids)
-        maps = {"lipid_before": read.lipid(read.spectra(fids_of("plain")) if self.dual else spectra)}
+        plain = fids_of("plain") if self.dual else fids
+        maps = {"lipid_before": read.lipid(read.spectra(plain) if self.dual else spectra)}
+        examples = self._examples(io, brain, maps["lipid_before"][inside])
+        shown = inside[examples.rows if examples else []]
+        before = plain[shown]
+        del plain
         shim, unfinished = Shim(), 0
         if self.filters and len(inside):
             notes, basis = io.notes["calibrate"], self._basis(io)
@@ -149,7 +165,8 @@ class Steps:
         stacked = np.array([maps[name] for name in MAPS]).T
         io.write("maps", stacked.reshape(*brain.shape, -1, order="F"), **at)
         late = f"l1 did not converge in {MAX_ITERATIONS} iterations in some voxels"
-        return {"warnings": [late]} if unfinished else {}
+        kept: dict[str, Any] = {"spectra": examples.notes(before=before, after=fids[shown])} if examples else {}
+        return kept | ({"warnings": [late]} if unfinished else {})
 
     def summarise(self, io: BlockIO) -> Notes:
         transients = [dict(zip(self.higher, index, strict=True)) for index in np.ndindex(*self.higher.values())]
