@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from distrecon.io.grid import Grid
+from distrecon.io.window import Window
 from distrecon.numerics.arrays import Array, Floats, Mask, Vector, as_floats, profiles
 from distrecon.numerics.morphology import close, dilate, erode, fill_holes, largest_piece, sphere
 
@@ -58,6 +60,12 @@ def brain_mask(magnitude: Floats, voxel_size_mm: Vector) -> Mask:
     # The rim is decided again, voxel by voxel.
     rim = enlarge(dilate(brain, neighbours)) & (magnitude > enlarge(threshold))
     return rim | enlarge(erode(brain, neighbours, beyond=True))
+
+
+def brain_on(grid: Grid, magnitude: Floats) -> Mask:
+    """`brain_mask`, the same in whichever axis order the image was saved."""
+    whole = Window.whole(grid)
+    return whole.put(brain_mask(whole.take(magnitude), whole.lengths(grid.voxel_size_mm)))
 
 
 def _block_means(volume: Floats, steps: Array) -> Floats:

@@ -13,7 +13,9 @@ from distrecon.locations import as_path, is_location
 from distrecon.numerics.arrays import Array, Floats, Mask
 
 from .gradients import GradientTable, read_table
-from .images import ArrayImage, Checksum, Image, open_image, read_unchanged, scaled
+from .images import Checksum, Image, magnitude_of, open_image, open_variable, read_unchanged, scaled
+from .limits import DIFFUSION_VOLUMES
+from .names import find_dwi
 from .nifti import NiftiImage
 from .scaling import overflowed
 from .sidecar import stem
@@ -22,35 +24,17 @@ from .sidecar import stem
 def open_dwi(source: Any, bval: Any, bvec: Any) -> tuple[Image, GradientTable]:
     """`source` is a file, a folder that holds one scan, or an xarray object. No voxel is read."""
     if hasattr(source, "data_vars"):
-        image: Image = _from_dataset(source)
+        image: Image = open_variable(source, "magnitude")
     else:
-        is_folder = is_location(source) and as_path(source).is_dir()
-        image = open_image(_find_scan(as_path(source)) if is_folder else source, "the diffusion scan")
+        if is_location(source) and as_path(source).is_dir():
+            source = find_dwi(as_path(source), lambda path: bool(_find_table(path.absolute(), "bval")))
+        image = open_image(source, "the diffusion scan")
     if sum(length > 1 for length in image.extra) != 1:
         shape = (*image.grid.shape, *image.extra)
         raise InputError(f"{image.name}: a diffusion scan has four axes, and this has the shape {shape}")
+    DIFFUSION_VOLUMES.check(image.name, math.prod(image.extra))
     tables = [_beside(image, suffix) if given is None else given for given, suffix in ((bval, "bval"), (bvec, "bvec"))]
     return image, read_table(tables[0], tables[1], math.prod(image.extra))
-
-
-def _from_dataset(dataset: Any) -> ArrayImage:
-    store = dataset.encoding.get("distrecon_store")
-    name = store or "the Dataset"
-    if "magnitude" not in dataset:
-        raise InputError(f"{name}: not a scan: it has no 'magnitude' variable")
-    data = dataset["magnitude"].assign_attrs({**dataset.attrs, **dataset["magnitude"].attrs})
-    return ArrayImage(name, data, open_image(data, name).grid, portable=store is not None)
-
-
-def _find_scan(folder: Path) -> Path:
-    for pattern in ("*.nii*", "dwi/*.nii*"):
-        files = [p for p in sorted(folder.glob(pattern)) if p.name.endswith((".nii", ".nii.gz")) and p.name[0] != "."]
-        scans = [path for path in files if _find_table(path.absolute(), "bval")] or files
-        if len(scans) > 1:
-            raise InputError(f"{folder}: {len(scans)} scans are here ({scans[0].name}, ...). Name the file of one")
-        if scans:
-            return scans[0]
-    raise InputError(f"{folder}: no .nii or .nii.gz file is in this folder")
 
 
 def _find_table(image: Path, suffix: str) -> Path | None:
@@ -85,43 +69,41 @@ class DwiReader:
     def volumes(self, index: Array | None = None) -> Iterator[Floats]:
         """Each volume, or only its voxels at `index`, which counts in NIfTI's order."""
         for stored in read_unchanged(self.image, self.checksum):
-            yield _magnitude(self.image, stored if index is None else stored.ravel("F").take(index), self.unsigned)
+            yield magnitude_of(self.image, stored if index is None else stored.ravel("F").take(index), self.unsigned)
 
     def entry(self) -> dict[str, str]:
         return {"role": "dwi", "name": self.image.name, "checksum": self.checksum}
-
-
-def _magnitude(image: Image, stored: Array, unsigned: bool) -> Floats:
-    values = scaled(image, stored.astype(np.uint16) if unsigned else stored)
-    return np.abs(values) if values.dtype.kind == "c" else values
 
 
 class DwiSurvey(NamedTuple):
     reader: DwiReader
     sums: Floats
     """The volumes summed by group, with the group on the first axis."""
-    kept: list[Floats]
+    stored: list[Array]
+    """The volumes that were to be kept, as the file has them."""
     finite: Mask
     """The voxels that are finite in every volume."""
+
+    def kept(self) -> Iterator[Floats]:
+        """As magnitudes, one at a time, with zeros where any volume is not finite."""
+        for stored in self.stored:
+            yield np.where(self.finite, magnitude_of(self.reader.image, stored, self.reader.unsigned), np.float32(0))
 
 
 def survey_dwi(image: Image, groups: Array, keep: Mask) -> DwiSurvey:
     """Read a whole image, so that damage shows before any work. A volume of group −1 is in no sum."""
-    checksum, low, high, chosen = Checksum(image), 0.0, 0.0, []
+    checksum, unsigned, chosen = Checksum(image), False, []
     finite = np.ones(image.grid.shape, bool, order="F")
     sums = np.zeros((*image.grid.shape, groups.max() + 1), np.float32, order="F")
     for stored, group, wanted in zip(image.volumes(), groups, keep, strict=True):
         checksum.add(stored)
         if stored.dtype.kind in "fc":
             finite &= np.isfinite(stored if stored.itemsize <= 4 else scaled(image, stored))
+        elif stored.dtype.kind == "i" and (wanted or group >= 0):
+            unsigned = unsigned or overflowed(image, float(stored.min()), float(stored.max()))
         if wanted:
             chosen.append(stored)
-            if stored.dtype.kind == "i":
-                low, high = min(low, float(stored.min())), max(high, float(stored.max()))
         if group >= 0:
             with np.errstate(invalid="ignore", over="ignore"):
-                sums[..., group] += np.abs(scaled(image, stored))
-    # The kept volumes are the b=0 images, which are the brightest and so the first to overflow.
-    unsigned = overflowed(chosen[0].dtype, low, high)
-    kept = [_magnitude(image, stored, unsigned) for stored in chosen]
-    return DwiSurvey(DwiReader(image, str(checksum), unsigned), np.moveaxis(sums, 3, 0), kept, finite)
+                sums[..., group] += np.abs(magnitude_of(image, stored, unsigned))
+    return DwiSurvey(DwiReader(image, str(checksum), unsigned), np.moveaxis(sums, 3, 0), chosen, finite)

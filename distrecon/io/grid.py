@@ -61,6 +61,32 @@ class Grid:
         turned = volume.transpose(order)[tuple(slice(None, None, sign) for sign in signs)]
         return turned if target.same_as(Grid(turned.shape, self.affine @ change)) else None
 
+    def place(self, volume: Array, scan: "Grid", name: str) -> Array:
+        """A volume of this grid as the scan has its voxels, or an error if it lies elsewhere."""
+        # Programs that know no geometry write voxels of 1 mm.
+        sizes = self.voxel_size_mm[np.array(self.shape) > 1]
+        may_lie_alike = _long(self.shape) == _long(scan.shape) and (
+            np.allclose(sizes, 1) or np.allclose(sizes, scan.voxel_size_mm[np.array(scan.shape) > 1], rtol=1e-3)
+        )
+        # A slice that lost its axis of length one, and kept the scan's affine.
+        squeezed = _long(self.shape) == _long(scan.shape) and scan.same_as(Grid(scan.shape, self.affine))
+        if squeezed or (may_lie_alike and self.code == 0):
+            return volume.reshape(scan.shape)
+        own = self
+        if self.shape.count(1) == scan.shape.count(1) == 1:
+            # A 2-D file says nothing of its slice axis.
+            across = scan.affine[:, [scan.shape.index(1)]]
+            own = Grid(self.shape, np.where(np.arange(4) == self.shape.index(1), across, self.affine))
+        if (turned := own.reorient(volume, scan)) is not None:
+            return turned
+        if may_lie_alike and scan.code == 0:
+            return volume.reshape(scan.shape)
+        raise self.mismatch(scan, name)
+
+    def mismatch(self, scan: "Grid", name: str) -> InputError:
+        cause = "its affine differs" if self.describe() == scan.describe() else f"it has {self.describe()}"
+        return InputError(f"{name}: not on the scan's grid of {scan.describe()}: {cause}. Resample it first")
+
     def describe(self) -> str:
         sizes = " × ".join(f"{size:.3g}" for size in self.voxel_size_mm)
         return f"{' × '.join(map(str, self.shape))} voxels of {sizes} mm"
@@ -81,6 +107,10 @@ class Grid:
             attrs.get("nifti_code", 1),
             None if scanner is None else np.array(scanner, float),
         )
+
+
+def _long(shape: Shape) -> list[int]:
+    return [length for length in shape if length > 1]
 
 
 def _match_axes(matrix: Array) -> tuple[tuple[int, ...], tuple[int, ...]]:

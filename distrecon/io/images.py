@@ -13,9 +13,10 @@ from isal import isal_zlib
 
 from distrecon.errors import InputError
 from distrecon.locations import as_path, is_location
-from distrecon.numerics.arrays import Array, Mask, Shape
+from distrecon.numerics.arrays import Array, Floats, Mask, Shape
 
 from .grid import SPACE, Grid
+from .limits import VALUES
 from .nifti import NiftiImage, open_nifti
 
 if TYPE_CHECKING:
@@ -41,6 +42,10 @@ class ArrayImage:
         return tuple(self.data.sizes[dim] for dim in self._extra_dims)
 
     @property
+    def dtype(self) -> np.dtype[Any]:
+        return self.data.dtype
+
+    @property
     def step_s(self) -> float | None:
         return self.data.attrs.get("repetition_time_s")
 
@@ -60,22 +65,45 @@ def open_image(source: Any, name: str, grid: Grid | None = None) -> Image:
     if isinstance(source, NiftiImage | ArrayImage):
         return source
     if is_location(source):
-        return open_nifti(as_path(source))
+        image = open_nifti(as_path(source))
+        VALUES.check(image.name, math.prod((*image.grid.shape, *image.extra)))
+        return image
     # Imported late, here and elsewhere: with pandas it takes half a second that a command seldom needs.
     import xarray as xr
 
     if isinstance(source, np.ndarray) and source.ndim in (2, 3):
-        source = xr.DataArray(np.atleast_3d(source), dims=SPACE)
+        source = xr.DataArray(source, dims=SPACE[: source.ndim])
+    if isinstance(source, xr.DataArray) and len(lacking := set(SPACE) - set(source.dims)) == 1 and grid is not None:
+        source = source.expand_dims(lacking.pop())
     if not isinstance(source, xr.DataArray) or not set(SPACE) <= set(source.dims):
         raise InputError(f"{name}: expected a path, or a DataArray with the dimensions x, y and z")
     if source.dtype.kind not in "biufc" or source.size == 0:
         raise InputError(f"{name}: the array is empty, or does not hold numbers")
     shape = tuple(source.sizes[dim] for dim in SPACE)
     if "affine" in source.attrs:
-        return ArrayImage(name, source, Grid.from_attrs(shape, source.attrs).check(name))
+        try:
+            own = Grid.from_attrs(shape, source.attrs)
+        except (TypeError, ValueError):
+            raise InputError(f"{name}: the affine is not a 4×4 matrix of finite numbers") from None
+        return ArrayImage(name, source, own.check(name))
     if grid is None:
         raise InputError(f"{name}: the array needs an 'affine' attribute, from voxel indices to mm")
+    if shape != grid.shape and [n for n in shape if n > 1] == [n for n in grid.shape if n > 1]:
+        # One slice, across another axis than the third.
+        long, flat = ([dim for dim in SPACE if (source.sizes[dim] > 1) == wanted] for wanted in (True, False))
+        names = {(long if n > 1 else flat).pop(0): dim for dim, n in zip(SPACE, grid.shape, strict=True)}
+        source, shape = xr.DataArray(source.data, dims=[names.get(str(dim), dim) for dim in source.dims]), grid.shape
     return ArrayImage(name, source, Grid(shape, grid.affine))
+
+
+def open_variable(dataset: xr.Dataset, variable: str) -> ArrayImage:
+    """One array of a scan that is a Dataset, or was a store."""
+    store = dataset.encoding.get("distrecon_store")
+    if variable not in dataset:
+        raise InputError(f"{store or 'the Dataset'}: not a scan: it has no {variable!r} variable")
+    name = f"{store or 'the Dataset'} ({variable})"
+    data = dataset[variable].assign_attrs({**dataset.attrs, **dataset[variable].attrs})
+    return ArrayImage(name, data, open_image(data, name).grid, portable=store is not None)
 
 
 def scaled(image: Image, stored: Array, gain: float = 1.0, offset: float = 0.0) -> Array:
@@ -83,11 +111,18 @@ def scaled(image: Image, stored: Array, gain: float = 1.0, offset: float = 0.0) 
     slope, intercept = image.slope * gain, image.intercept * gain + offset
     with np.errstate(over="ignore", invalid="ignore"):
         if stored.dtype.kind == "c":
-            return (stored * slope + intercept).astype(np.complex64)
+            # NIfTI scales the real and the imaginary part alike.
+            return (stored * slope + complex(intercept, image.intercept * gain)).astype(np.complex64)
         values = np.multiply(stored, slope, dtype=np.float32 if stored.itemsize <= 4 else None)
         if intercept:
             values += intercept
         return values.astype(np.float32, copy=False)
+
+
+def magnitude_of(image: Image, stored: Array, unsigned: bool) -> Floats:
+    """`unsigned` says that the values overflowed into int16."""
+    values = scaled(image, stored.astype(np.uint16) if unsigned else stored)
+    return np.abs(values) if values.dtype.kind == "c" else values
 
 
 class Checksum:
@@ -114,33 +149,42 @@ def read_unchanged(image: Image, expected: str) -> Iterator[Array]:
         yield stored
 
 
+def _open_beside(source: Any, role: str, grid: Grid, count: int, why: str) -> Image:
+    """An image that goes with a scan. One of another size is refused unread."""
+    image = open_image(source, role, grid)
+    if math.prod(image.extra) != count:
+        raise InputError(f"{image.name}: {why}, and this has {math.prod(image.extra)} volumes")
+    if sorted(image.grid.shape) != sorted(grid.shape):
+        raise image.grid.mismatch(grid, image.name)
+    return image
+
+
+def read_maps(source: Any, role: str, grid: Grid, count: int, why: str) -> tuple[Array, dict[str, str]]:
+    """`count` volumes on `grid`, along a fourth axis, and their entry for the store's list of inputs.
+
+    What is not finite is zero. `why` says why there must be so many.
+    """
+    image = _open_beside(source, role, grid, count, why)
+    checksum, volumes = Checksum(image), []
+    for stored in image.volumes():
+        checksum.add(stored)
+        values = np.nan_to_num(scaled(image, stored), nan=0, posinf=0, neginf=0)
+        volumes.append(image.grid.place(values, grid, image.name))
+    return np.stack(volumes, axis=3), {"role": role, "name": image.name, "checksum": str(checksum)}
+
+
 def read_mask(source: Any, name: str, grid: Grid) -> tuple[Mask, dict[str, str]]:
     """A mask on `grid`, and its entry for the store's list of inputs.
 
     Voxels above zero count. In a mask of fractions, those above half the largest value do.
     """
-    image = open_image(source, name, grid)
-    if math.prod(image.extra) != 1:
-        raise InputError(f"{image.name}: a mask is one volume, and this has {math.prod(image.extra)}")
+    image = _open_beside(source, name, grid, 1, "a mask is one volume")
     stored = next(image.volumes())
     values = scaled(image, stored).real
     if stored.dtype.kind in "fc" or image.slope != 1:
         values = np.nan_to_num(values, nan=0, posinf=0, neginf=0)
-        values = values > (0 if np.array_equal(values, np.rint(values)) else min(values.max(), 1) / 2)
-    # A 2-D file says nothing of its slice axis, and a file with no orientation nothing of any axis.
-    placed = image.grid
-    if (
-        placed.shape == grid.shape
-        and placed.code == 0
-        and np.allclose(placed.voxel_size_mm[:2], grid.voxel_size_mm[:2])
-    ):
-        placed = grid
-    elif placed.shape[2] == grid.shape[2] == 1:
-        placed = Grid(placed.shape, np.where(np.arange(4) == 2, grid.affine, placed.affine))
-    mask = placed.reorient(values > 0, grid)
-    if mask is None:
-        cause = "its affine differs" if image.grid.describe() == grid.describe() else f"it has {image.grid.describe()}"
-        raise InputError(f"{image.name}: not on the scan's grid of {grid.describe()}: {cause}. Resample it first")
+        values = values > (0 if np.array_equal(values, np.rint(values)) else np.clip(values.max(), 0, 1) / 2)
+    mask = image.grid.place(values > 0, grid, image.name)
     if not mask.any():
         raise InputError(f"{image.name}: the mask is empty")
     checksum = isal_zlib.crc32(np.packbits(mask.ravel(order="F")))

@@ -1,14 +1,16 @@
 """What file names say: which files make up a scan, their parts, and the order of their echoes."""
 
+import itertools
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from distrecon.errors import InputError
 from distrecon.locations import walk
 
+from .limits import SEARCHED
 from .sidecar import stem
 
 _PARTS = {
@@ -58,16 +60,29 @@ def echo_order(paths: Sequence[Path]) -> list[int]:
     return sorted(positions, key=lambda i: re.sub(r"\d+", lambda digits: digits[0].zfill(20), names[i]))
 
 
+def is_image(name: str) -> bool:
+    """macOS leaves a hidden file of the same ending beside each one that it copies."""
+    return name.lower().endswith((".nii", ".nii.gz")) and not name.startswith(".")
+
+
+def images_at(folder: Path) -> list[Path]:
+    """Those in a folder itself."""
+    entries = list(folder.iterdir()) if folder.is_dir() else []
+    SEARCHED.check(folder, len(entries))
+    return sorted(path for path in entries if is_image(path.name))
+
+
 def find_scan(folder: Path) -> dict[str, list[Path]]:
     """The files of the one scan in a folder, or failing that below it, by part."""
     return group_scan(_images_in(folder), str(folder))
 
 
 def _images_in(folder: Path) -> list[Path]:
-    files = []
+    files, seen = [], 0
     for root, folders, names in walk(folder):
+        SEARCHED.check(folder, seen := seen + len(folders) + len(names))
         folders[:] = [n for n in folders if n not in _NOT_SCANS and not n.startswith(".") and not n.endswith(".zarr")]
-        files += [root / n for n in names if n.lower().endswith((".nii", ".nii.gz")) and not n.startswith(".")]
+        files += [root / n for n in names if is_image(n)]
         if root == folder and any(parse_name(path).part for path in files):
             break
     if not files:
@@ -91,12 +106,29 @@ def find_echo_train(folder: Path) -> list[Path]:
     found = (
         [name for name in scans if name.lower().endswith("mese")]
         or [name for name, files in scans.items() if len(files) > 1]
-        or [name for name in scans if "mask" not in Path(name).name.lower()]
-        or list(scans)
+        or _without_masks(list(scans))
     )
     if len(found) > 1:
         raise InputError(f"{folder}: {len(found)} scans are here ({_some(found)}). Name the files of one")
     return scans[found[0]]
+
+
+def find_dwi(folder: Path, has_table: Callable[[Path], bool]) -> Path:
+    """The one diffusion scan in a folder or in its `dwi`, beside which its phase and its masks may lie."""
+    levels = [images_at(folder), images_at(folder / "dwi")]
+    tabled = ([path for path in files if has_table(path)] for files in levels)
+    files = next((files for files in itertools.chain(tabled, levels) if files), [])
+    if not files:
+        raise InputError(f"{folder}: no .nii or .nii.gz file is in this folder")
+    files = [path for path in files if parse_name(path).part in ("mag", None)] or files
+    names = _without_masks([path.name for path in files])
+    if len(names) > 1:
+        raise InputError(f"{folder}: {len(names)} scans are here ({_some(names)}). Name the file of one")
+    return files[0].with_name(names[0])
+
+
+def _without_masks(scans: list[str]) -> list[str]:
+    return [name for name in scans if "mask" not in Path(name).name.lower()] or scans
 
 
 def _some(scans: Sequence[str]) -> str:
@@ -108,7 +140,7 @@ def group_scan(files: Sequence[Path], where: str) -> dict[str, list[Path]]:
     for path in files:
         name = parse_name(path)
         scans[name.scan][name.part or "mag"].append(path)
-    found = [name for name, parts in scans.items() if parts.keys() != {"mag"}] or list(scans)
+    found = [name for name, parts in scans.items() if parts.keys() != {"mag"}] or _without_masks(list(scans))
     # A single-band reference comes with an SMS series, and is not the scan that is meant.
     found = [name for name in found if not name.lower().endswith("sbref")] or found
     if len(found) > 1:

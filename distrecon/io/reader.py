@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,8 +12,8 @@ from distrecon.errors import InputError
 from distrecon.numerics.arrays import Array, Floats
 from distrecon.numerics.threads import parallel_map
 
-from .images import Checksum, Image, read_unchanged, scaled
-from .scaling import RADIANS, PhaseScale, check_not_swapped, infer_phase_scale, overflowed
+from .images import Checksum, Image, magnitude_of, read_unchanged, scaled
+from .scaling import OVERFLOW_WARNING, RADIANS, PhaseScale, check_not_swapped, infer_phase_scale, overflowed
 from .scan import Scan
 
 
@@ -35,8 +35,8 @@ class Survey:
     kept: list[Array]
 
 
-def survey(image: Image, keep_every: int) -> Survey:
-    """Read a whole image, so that damage shows before any work, and keep every so many volumes."""
+def survey(image: Image, keep: Container[int] = ()) -> Survey:
+    """Read a whole image, so that damage shows before any work, and keep the volumes with these indices."""
     checksum, result = Checksum(image), Survey("", math.inf, -math.inf, 0, [])
     for index, stored in enumerate(image.volumes()):
         checksum.add(stored)
@@ -47,7 +47,7 @@ def survey(image: Image, keep_every: int) -> Survey:
             result.not_finite += values.size - int(np.count_nonzero(finite))
             low, high = values.min(initial=np.inf, where=finite), values.max(initial=-np.inf, where=finite)
         result.low, result.high = min(result.low, float(low)), max(result.high, float(high))
-        if index % keep_every == 0:
+        if index in keep:
             result.kept.append(stored)
     if result.low > result.high:
         raise InputError(f"{image.name}: every voxel is NaN or infinite")
@@ -56,24 +56,29 @@ def survey(image: Image, keep_every: int) -> Survey:
 
 
 class ScanReader:
-    """Holds the first frame of each echo, and reads the rest again on demand."""
+    """Holds the first frame of each echo, and reads the rest again on demand.
 
-    def __init__(self, scan: Scan, phase_range: tuple[float, float] | None = None):
-        self.scan = scan
-        images = [image for images in scan.parts.values() for image in images]
-        found = iter(parallel_map(lambda image: survey(image, scan.n_frames), images))
-        self._surveys = {part: [next(found) for _ in images] for part, images in scan.parts.items()}
+    One that is `for_copy` holds no more than its checks need, and leaves NaN and infinity as they are.
+    """
+
+    def __init__(self, scan: Scan, phase_range: tuple[float, float] | None = None, *, for_copy: bool = False):
+        self.scan, self._repairs = scan, not for_copy
+        per_file, files = scan.echoes_per_file, range(len(scan.leading))
+        echoes = {0, scan.n_echoes - 1} if for_copy else range(scan.n_echoes)
+        keep = [{e * scan.n_frames for e in range(per_file) if file * per_file + e in echoes} for file in files]
+        pairs = [pair for images in scan.parts.values() for pair in zip(images, keep, strict=True)]
+        found = iter(parallel_map(lambda pair: survey(*pair), pairs))
+        self._surveys = {part: [next(found) for _ in files] for part in scan.parts}
         self.warnings: list[str] = []
         if not_finite := sum(found.not_finite for part in self._surveys.values() for found in part):
-            self.warnings.append(
-                f"{not_finite:,} values are NaN or infinite. Lone ones were interpolated; the rest count as no signal"
-            )
+            fate = "They are kept" if for_copy else "Lone ones were interpolated; the rest count as no signal"
+            self.warnings.append(f"{not_finite:,} values are NaN or infinite. {fate}")
         for image, result in self._of("mag"):
             if result.low == result.high == 0:
                 raise InputError(f"{image.name}: the magnitude is zero everywhere")
-        self._unsigned = [overflowed(found.kept[0].dtype, found.low, found.high) for _, found in self._of("mag")]
+        self._unsigned = [overflowed(image, found.low, found.high) for image, found in self._of("mag")]
         if any(self._unsigned):
-            self.warnings.append("the magnitude overflowed its signed 16 bits, and was read as unsigned")
+            self.warnings.append(OVERFLOW_WARNING)
         self.phase_scale = self._phase_scale(phase_range) if "phase" in scan.parts else None
 
     def _of(self, part: str) -> list[tuple[Image, Survey]]:
@@ -81,7 +86,7 @@ class ScanReader:
 
     def _phase_scale(self, given: tuple[float, float] | None) -> PhaseScale:
         (magnitude, first), (phase, other) = self._of("mag")[0], self._of("phase")[0]
-        if other.kept[0].dtype.kind == "c":
+        if phase.dtype.kind == "c":
             return PhaseScale(*RADIANS)
         check_not_swapped(magnitude.name, self._magnitude(0, first.kept[0]), phase.name, scaled(phase, other.kept[0]))
         if given is not None:
@@ -99,10 +104,7 @@ class ScanReader:
         return scale
 
     def _magnitude(self, file: int, stored: Array) -> Floats:
-        if self._unsigned[file]:
-            stored = stored.astype(np.uint16)
-        values = scaled(self.scan.parts["mag"][file], stored)
-        return np.abs(values) if values.dtype.kind == "c" else values
+        return magnitude_of(self.scan.parts["mag"][file], stored, self._unsigned[file])
 
     def _decode(self, file: int, stored: dict[str, Array]) -> tuple[Floats, Floats | None]:
         phase = None
@@ -118,7 +120,7 @@ class ScanReader:
 
     def _volume(self, file: int, echo: int, frame: int, stored: dict[str, Array]) -> Volume:
         magnitude, phase = self._decode(file, stored)
-        if any(part[file].not_finite for part in self._surveys.values()):
+        if self._repairs and any(part[file].not_finite for part in self._surveys.values()):
             repair(magnitude, phase)
         return Volume(echo, frame, magnitude, phase)
 

@@ -8,6 +8,9 @@ import numpy as np
 from distrecon.errors import InputError
 from distrecon.numerics.arrays import Array
 
+from .images import Image
+
+OVERFLOW_WARNING = "the magnitude overflowed its signed 16 bits, and was read as unsigned"
 RADIANS = (-math.pi, math.pi)
 # What converters write for one turn. A constant added to all phases changes no result.
 _TURNS = (
@@ -40,12 +43,16 @@ class PhaseScale(NamedTuple):
         return 0.0 if math.isclose(self.gain, 1) else -self.gain * (self.low + self.high) / 2
 
 
-def overflowed(dtype: np.dtype, low: float, high: float) -> bool:
+def overflowed(image: Image, low: float, high: float) -> bool:
     """Whether unsigned magnitudes were stored as int16, so that the brightest came out negative.
 
-    Interpolation leaves negative values too, but small ones.
+    `low` and `high` are the stored extremes. Interpolation leaves negative values too, but small
+    ones. So does a writer that uses all 16 bits, but its intercept takes them back above zero.
     """
-    return dtype.kind == "i" and dtype.itemsize == 2 and low < -max(high, 2**14) / 2 and high > 2**13
+    if image.dtype.kind != "i" or image.dtype.itemsize != 2 or image.slope < 0:
+        return False
+    shift = image.intercept / image.slope
+    return max(low, low + shift) < -max(high, 2**14) / 2
 
 
 def _thinned(volumes: list[Array]) -> list[Array]:
@@ -66,13 +73,16 @@ def _wrap_share(volumes: list[Array], span: float) -> float:
     return wraps / max(1, pairs)
 
 
+def _known_turn(low: float, high: float, slack: float) -> tuple[float, float] | None:
+    return next(((a, b) for a, b in _TURNS if max(abs(low - a), abs(high - b)) < slack * (b - a)), None)
+
+
 def infer_phase_scale(name: str, low: float, high: float, samples: list[Array], slope: float) -> PhaseScale:
     """From the extremes over all echoes and frames, and some volumes in the same units."""
     if not high > low:
         raise InputError(f"{name}: the phase is the same everywhere")
-    for start, end in _TURNS:
-        if max(abs(low - start), abs(high - end)) < 0.005 * (end - start):
-            return PhaseScale(start, end)
+    if turn := _known_turn(low, high, 0.005):
+        return PhaseScale(*turn)
     if _wrap_share(samples, high - low) > 1e-4:
         return PhaseScale(low, high)
     # Without a wrap nothing shows how long a turn is, and only convention is left.
@@ -87,20 +97,44 @@ def infer_phase_scale(name: str, low: float, high: float, samples: list[Array], 
     )
 
 
+class _Traits(NamedTuple):
+    """Of the voxels that are finite and not zero. All but the first are shares."""
+
+    spans_a_turn: bool = False
+    negative: float = 0
+    wraps: float = 0
+    middle: float = 0
+
+
+def _traits(volume: Array) -> _Traits:
+    values = _thinned([volume])[0]
+    values = values[np.isfinite(values) & (values != 0)]
+    if values.size == 0 or np.ptp(values) == 0:
+        return _Traits()
+    low, high = float(values.min()), float(values.max())
+    return _Traits(
+        _known_turn(low, high, 0.02) is not None,
+        float(np.mean(values < -0.2 * max(-low, high))),
+        _wrap_share([volume], high - low),
+        float(np.mean(np.abs(values - (high + low) / 2) < (high - low) / 4)),
+    )
+
+
+def check_magnitude(name: str, first: Array, decays: bool) -> None:
+    """Refuse a phase that comes alone. `decays` says whether the signal falls from `first`, with time or with b."""
+    traits = _traits(first)
+    if traits.negative > 0.1:
+        raise InputError(f"{name}: much of it is negative, so it looks like a phase image. Give the magnitude")
+    if traits.spans_a_turn and traits.middle > 0.2 and not decays:
+        raise InputError(
+            f"{name}: it spans one turn and does not decay, so it looks like a phase image. Give the magnitude"
+        )
+
+
 def check_not_swapped(magnitude_name: str, magnitude: Array, phase_name: str, phase: Array) -> None:
     """A magnitude is not negative, and does not jump from its largest value to its smallest."""
-
-    def traits(volume: Array) -> tuple[float, float, float]:
-        values = _thinned([volume])[0]
-        values = values[np.isfinite(values) & (values != 0)]
-        if values.size == 0 or np.ptp(values) == 0:
-            return 0, 0, 0
-        middle = np.abs(values - (values.max() + values.min()) / 2) < np.ptp(values) / 4
-        negative = values < -0.2 * np.abs(values).max()
-        return float(negative.mean()), _wrap_share([volume], np.ptp(values)), float(middle.mean())
-
-    negative, wraps, middle = traits(magnitude)
-    phase_negative, phase_wraps, _ = traits(phase)
+    _, negative, wraps, middle = _traits(magnitude)
+    _, phase_negative, phase_wraps, _ = _traits(phase)
     if negative > 0.1 or (wraps > 3e-4 and middle > 0.2 and phase_wraps < wraps / 10):
         if phase_negative > 0.1:
             raise InputError(f"{magnitude_name}: looks like a phase image, not a magnitude. Check --mag")

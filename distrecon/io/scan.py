@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +19,8 @@ from distrecon.locations import as_path, is_location
 from distrecon.settings import ScanInputs
 
 from .grid import Grid
-from .images import ArrayImage, Image, open_image
+from .images import Image, open_image, open_variable
+from .limits import ECHOES, FILES, FRAMES
 from .names import echo_order, find_echo_train, find_scan, group_scan, magnitudes, parse_name
 from .nifti import NiftiImage
 from .sidecar import Sidecar, read_sidecar
@@ -31,6 +34,7 @@ _VARIABLES = {"magnitude": "mag", "phase": "phase", "real": "real", "imag": "ima
 _EARLIEST_MS, _LATEST_MS = 0.3, 500.0
 # No scanner refocuses faster, and no train that is given in seconds comes to more.
 _LEAST_SPACING_MS = 0.2
+_STRONGEST_T = 30
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,8 @@ class Scan:
 
 def open_scan(inputs: ScanInputs) -> Scan:
     sources, known = _gather(inputs)
+    for part, items in sources.items():
+        ECHOES.check(f"--{part}" if getattr(inputs, part) else _named(inputs.source), len(items))
     parts = {part: [open_image(item, part) for item in items] for part, items in sources.items()}
     _check_layout(parts)
     given = inputs.echo_times or known.get("echo_times_ms", ())
@@ -78,6 +84,8 @@ def open_scan(inputs: ScanInputs) -> Scan:
         parts, times = _by_sidecar_times(parts)
     leading = next(iter(parts.values()))
     n_echoes = _count_echoes(leading, times)
+    ECHOES.check(leading[0].name, n_echoes)
+    FRAMES.check(leading[0].name, math.prod(leading[0].extra) * len(leading) // n_echoes)
     if any(later <= earlier for earlier, later in itertools.pairwise(times)):
         raise InputError(f"{leading[0].name}: the echo times {_listed(times)} ms repeat or fall. Set --echo-times")
 
@@ -101,6 +109,7 @@ def open_echo_train(
             f"{first.name}: the scan has {count} {'echo' if count == 1 else 'echoes'}, and a fit needs at least "
             f"{least}, on the fourth axis or in a file each"
         )
+    ECHOES.check(first.name, count)
 
     where = "--echo-spacing" if spacing_ms else "--echo-times" if times_ms else f"{first.name}: the echo spacing"
     given = tuple(round(spacing_ms * n, 9) for n in range(1, count + 1)) if spacing_ms else times_ms or stated
@@ -131,16 +140,14 @@ def _gather_train(sources: Sequence[Any]) -> tuple[list[Image], tuple[float, ...
         raise InputError("no input: give a 4-D file, a file for each echo, their folder, or a store")
     if len(sources) == 1 and hasattr(sources[0], "dims"):
         dataset = sources[0] if hasattr(sources[0], "data_vars") else sources[0].to_dataset(name="magnitude")
-        if "magnitude" not in dataset:
-            name = dataset.encoding.get("distrecon_store", "the Dataset")
-            raise InputError(f"{name}: not a scan: it has no 'magnitude' variable")
-        parts, known = _from_dataset(dataset)
-        return list(parts["mag"]), known["echo_times_ms"]
+        return _echoes_of(dataset, "magnitude"), _times_of(dataset)
     if not all(is_location(item) for item in sources):
         raise InputError("a scan is one xarray object, one folder, one store, or NIfTI files")
+    FILES.check(_named(sources), len(sources))
     paths = [as_path(item) for item in sources]
     is_folder = len(paths) == 1 and paths[0].is_dir()
     paths = find_echo_train(paths[0]) if is_folder else magnitudes(paths, str(paths[0]))
+    ECHOES.check(_named(sources), len(paths))
     return [open_image(path, "mag") for path in paths], ()
 
 
@@ -158,6 +165,7 @@ def _gather(inputs: ScanInputs) -> tuple[dict[str, Sequence[Any]], dict[str, Any
         return _from_dataset(first)
     if not all(is_location(item) for item in inputs.source):
         raise InputError("a scan is one Dataset, one folder, one store, or NIfTI files")
+    FILES.check(_named(inputs.source), len(inputs.source))
     paths = [as_path(item) for item in inputs.source]
     for path in paths:
         if not path.exists():
@@ -167,20 +175,32 @@ def _gather(inputs: ScanInputs) -> tuple[dict[str, Sequence[Any]], dict[str, Any
     return dict(group_scan(paths, "the files given")), {}
 
 
+def _named(sources: Sequence[Any]) -> str:
+    return f"{sources[0]}{', ...' * (len(sources) > 1)}" if is_location(sources[0]) else "the Dataset"
+
+
 def _from_dataset(dataset: xr.Dataset) -> tuple[dict[str, Sequence[Any]], dict[str, Any]]:
-    store = dataset.encoding.get("distrecon_store")
-    sources: dict[str, Sequence[Any]] = {}
-    for variable, part in _VARIABLES.items():
-        if variable in dataset:
-            name = f"{store or 'the Dataset'} ({variable})"
-            data = dataset[variable].assign_attrs({**dataset.attrs, **dataset[variable].attrs})
-            grid = open_image(data, name).grid
-            echoes = [data.isel(echo=e) for e in range(data.sizes["echo"])] if "echo" in data.dims else [data]
-            sources[part] = [ArrayImage(name, echo, grid, portable=store is not None) for echo in echoes]
-    if not sources:
-        raise InputError(f"{store or 'the Dataset'}: not a scan: it has no 'magnitude' and 'phase' variables")
-    times = np.atleast_1d(dataset.coords.get("echo_time_ms", ())).astype(float)
-    return sources, {"echo_times_ms": tuple(times.tolist()), "field_strength_t": dataset.attrs.get("field_strength_t")}
+    variables = [variable for variable in _VARIABLES if variable in dataset] or ["magnitude"]
+    strength = dataset.attrs.get("field_strength_t")
+    if strength is not None and not (isinstance(strength, Real) and 0 < float(strength) <= _STRONGEST_T):
+        raise InputError(f"the Dataset: field_strength_t {strength!r:.40} is not in tesla. Set --field-strength")
+    known = {"echo_times_ms": _times_of(dataset), "field_strength_t": np.asarray(strength).item()}
+    return {_VARIABLES[variable]: _echoes_of(dataset, variable) for variable in variables}, known
+
+
+def _echoes_of(dataset: xr.Dataset, variable: str) -> list[Image]:
+    image = open_variable(dataset, variable)
+    if "echo" not in image.data.dims:
+        return [image]
+    ECHOES.check(image.name, image.data.sizes["echo"])
+    return [replace(image, data=image.data.isel(echo=echo)) for echo in range(image.data.sizes["echo"])]
+
+
+def _times_of(dataset: xr.Dataset) -> tuple[float, ...]:
+    times = np.ravel(dataset.coords.get("echo_time_ms", ()))
+    if times.dtype.kind not in "iuf" or not (np.isfinite(times) & (times > 0)).all():
+        raise InputError("the Dataset: echo_time_ms must hold positive numbers")
+    return tuple(times.astype(float).tolist())
 
 
 def _check_layout(parts: dict[str, list[Image]]) -> None:
@@ -220,12 +240,13 @@ def _check_pairs(parts: dict[str, list[Image]]) -> None:
         for part, images in parts.items()
     }
     numbered = all(None not in numbers for numbers in echoes.values())
+    counted = {part: Counter(numbers) for part, numbers in echoes.items()}
     for part, images in parts.items():
         for other in parts:
             for image, echo in zip(images, echoes[part], strict=True):
-                if numbered and echoes[part].count(echo) > 1:
+                if numbered and counted[part][echo] > 1:
                     raise InputError(f"{image.name}: there is more than one {part} file for echo {echo}")
-                if numbered and echo not in echoes[other]:
+                if numbered and echo not in counted[other]:
                     raise InputError(f"{image.name}: there is no {other} file for echo {echo}")
     if len({len(images) for images in parts.values()}) > 1:
         counts = " and ".join(f"{len(images)} {part}" for part, images in parts.items())
@@ -247,7 +268,7 @@ def _by_sidecar_times(parts: dict[str, list[Image]]) -> tuple[dict[str, list[Ima
     """Either part's sidecars may give the times. Where both do, they must agree."""
     stated = {part: [_echo_times_ms(image) for image in images] for part, images in parts.items()}
     complete = {
-        part: _in_time_order({part: parts[part]}, sum(times, ())) for part, times in stated.items() if all(times)
+        part: _in_time_order({part: parts[part]}, _joined(times)) for part, times in stated.items() if all(times)
     }
     if not complete:
         for part, per_file in stated.items():
@@ -257,7 +278,7 @@ def _by_sidecar_times(parts: dict[str, list[Image]]) -> tuple[dict[str, list[Ima
         return parts, ()
     (first, (_, times)), *others = complete.items()
     if len(complete) < len(parts):
-        return _in_time_order(parts, sum(stated[first], ()))
+        return _in_time_order(parts, _joined(stated[first]))
     for part, (_, other) in others:
         if len(other) != len(times) or not np.allclose(other, times, rtol=1e-3):
             raise InputError(
@@ -265,6 +286,10 @@ def _by_sidecar_times(parts: dict[str, list[Image]]) -> tuple[dict[str, list[Ima
                 f"and {_listed(times)} ms for {first}. Set --echo-times"
             )
     return {part: ordered[part] for part, (ordered, _) in complete.items()}, times
+
+
+def _joined(per_file: list[tuple[float, ...]]) -> tuple[float, ...]:
+    return tuple(itertools.chain.from_iterable(per_file))
 
 
 def _sidecar(image: Image) -> Sidecar:
@@ -311,7 +336,7 @@ def _field_strength(images: list[Image]) -> float | None:
         sidecar = _sidecar(image)
         for tesla in sidecar.numbers("MagneticFieldStrength")[:1]:
             path = sidecar.file("MagneticFieldStrength")
-            if tesla > 30:
+            if tesla > _STRONGEST_T:
                 raise InputError(f"{path}: MagneticFieldStrength {tesla:g} is not in tesla. Set --field-strength")
             # Scanners round the strength: a Siemens "3 T" runs at 2.89 T, as its frequency shows.
             exact = [mhz / PROTON_MHZ_PER_T for mhz in sidecar.numbers("ImagingFrequency")[:1]]
@@ -324,4 +349,4 @@ def _field_strength(images: list[Image]) -> float | None:
 
 
 def _listed(values: Sequence[float]) -> str:
-    return ", ".join(f"{value:g}" for value in values)
+    return ", ".join(f"{value:g}" for value in values[:12]) + ", ..." * (len(values) > 12)

@@ -55,8 +55,42 @@ class Window:
             found[axis] = values + part.start if sign > 0 else self.grid_shape[axis] - 1 - values - part.start
         return found[0], found[1], found[2]
 
+    def places(self, flat: Array) -> Array:
+        """From flat indices of the window to those of the grid, which count in NIfTI's order."""
+        index = self.on_grid(np.array(np.unravel_index(flat, self.shape)))
+        return np.ravel_multi_index(index, self.grid_shape, order="F")
+
     def lengths(self, per_axis: Vector) -> tuple[float, ...]:
         return tuple(float(per_axis[axis]) for axis in self.order)
 
     def direction(self, vector: Vector) -> tuple[float, ...]:
         return tuple(float(vector[axis] * sign) for axis, sign in zip(self.order, self.signs, strict=True))
+
+
+@dataclass(frozen=True)
+class Plane:
+    """How a slice is laid before a method that is not the same in a mirror. By default, as the file has it."""
+
+    across: int
+    order: tuple[int, ...] = (0, 1, 2)
+    signs: tuple[int, ...] = (1, 1, 1)
+
+    @classmethod
+    def of(cls, grid: Grid) -> "Plane":
+        """The same slices, laid the same way, in whichever axis order a scan was saved.
+
+        They lie across an axis of length one; else one whose voxels are far the longest; else one
+        with far the fewest voxels; else the one nearest to up.
+        """
+        order, signs = grid.nearest_axes()
+        sizes, lengths = grid.voxel_size_mm, grid.shape
+        thick, short = sizes > 1.2 * np.median(sizes), np.array(lengths) < np.median(lengths) / 2
+        return cls(max(order[::-1], key=lambda axis: (lengths[axis] == 1, thick[axis], short[axis])), order, signs)
+
+    def take(self, slab: Array) -> Array:
+        """A view of a slab of one slice, without that axis. Any axes after the third stay."""
+        turned = slab.transpose(*self.order, *range(3, slab.ndim))
+        return turned[tuple(slice(None, None, sign) for sign in self.signs)].squeeze(self.order.index(self.across))
+
+    def lengths(self, per_axis: Vector) -> tuple[float, ...]:
+        return tuple(float(per_axis[axis]) for axis in self.order if axis != self.across)

@@ -9,18 +9,25 @@ import numpy as np
 from distrecon.engine.blocks import tile
 from distrecon.engine.job import ArraySpec, Job, Stage
 from distrecon.engine.task import BlockIO
+from distrecon.errors import InputError
 from distrecon.families.layout import Layout
 from distrecon.families.mrsi import convert as mrs
+from distrecon.families.room import check_room
 from distrecon.io.reader import ScanReader
 from distrecon.io.scan import open_scan
+from distrecon.locations import is_location
 from distrecon.settings import ScanInputs
 
 
 def plan(inputs: ScanInputs) -> Job:
-    if mrs.accepts(inputs.source):
-        return mrs.plan(inputs.source[0])
+    if spectra := mrs.find(inputs.source):
+        return mrs.plan(spectra)
+    for source in filter(is_location, inputs.source):
+        if str(source).lower().endswith((".h5", ".mrd")):
+            raise InputError(f"{source}: k-space needs no conversion. `distrecon tgv` reads it a slice at a time")
     scan = open_scan(inputs)
-    reader = ScanReader(scan, inputs.phase_range)
+    check_room(scan.leading[0], 2 * len(scan.parts), 8)
+    reader = ScanReader(scan, inputs.phase_range, for_copy=True)
     layout = Layout(scan.grid, scan.n_frames, scan.repetition_time_s, {"echo": scan.n_echoes})
     arrays = {"magnitude": layout.series("magnitude", "1", "echo")}
     if len(scan.parts) > 1:

@@ -78,7 +78,7 @@ def test_a_damaged_header_is_read_or_refused(tmp_path, offset, noise):
     path.write_bytes(raw)
     try:
         image = open_image(path, "a")
-        assert survey(image, 1).kept[0].shape == image.grid.shape
+        assert survey(image, {0}).kept[0].shape == image.grid.shape
     except distrecon.InputError as error:
         assert "a.nii" in str(error)
 
@@ -209,7 +209,7 @@ def test_an_unknown_setting_gets_the_nearest_one(small):
 
 def test_a_file_that_changes_between_check_and_copy(tmp_path):
     image = open_image(save(tmp_path / "a.nii", np.ones((3, 3, 3, 2))), "a")
-    checksum = survey(image, 1).checksum
+    checksum = survey(image).checksum
     save(tmp_path / "a.nii", np.zeros((3, 3, 3, 2)))
     with pytest.raises(distrecon.InputError, match="changed"):
         list(read_unchanged(image, checksum))

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from distrecon.errors import InputError
-from distrecon.families.brain import brain_mask
+from distrecon.families.brain import brain_on
+from distrecon.families.room import check_room
 from distrecon.io.dwi import DwiReader, open_dwi, survey_dwi
 from distrecon.io.gradients import fsl_axes
 from distrecon.io.grid import Grid
 from distrecon.io.images import read_mask
-from distrecon.io.window import Window
+from distrecon.io.scaling import OVERFLOW_WARNING, check_magnitude
 from distrecon.numerics.arrays import Array, Floats, Mask
 
 from .params import LatticeSettings
@@ -23,6 +24,8 @@ _LEAST_BRIGHTNESS = 0.15
 # A grid narrower than this, or with less air, is a region inside the head.
 _HEAD_VOXELS, _LEAST_AIR = 32, 0.1
 _LARGE_DRIFT = 0.25
+# Two sums, three mean images, and the masks.
+_PLAN_VOXEL_BYTES = 32
 LARGEST_SIGNAL = 10.0
 """Signals are cut off at this multiple of s0, which keeps a voxel with nearly no s0 finite."""
 
@@ -48,6 +51,8 @@ class Acquisition:
 def survey_acquisition(source: Any, bval: Any, bvec: Any, mask: Any, settings: LatticeSettings) -> Acquisition:
     image, table = open_dwi(source, bval, bvec)
     placement = place(table, fsl_axes(image.grid), settings.bmax)
+    n_unweighted = int(np.count_nonzero(placement.unweighted))
+    check_room(image, n_unweighted, _PLAN_VOXEL_BYTES)
     given = None if mask is None else read_mask(mask, "mask", image.grid)
     weighted = np.flatnonzero(~placement.unweighted & placement.used)
     weighted = weighted[np.argsort((placement.points[weighted] ** 2).sum(axis=1), kind="stable")]
@@ -55,8 +60,9 @@ def survey_acquisition(source: Any, bval: Any, bvec: Any, mask: Any, settings: L
     groups[weighted[:third]], groups[weighted[-third:]] = 0, 1
     seen = survey_dwi(image, groups, placement.unweighted)
 
-    unweighted = [np.where(seen.finite, volume, np.float32(0)) for volume in seen.kept]
-    s0 = np.asarray(sum(volume / np.float32(len(unweighted)) for volume in unweighted), np.float32)
+    low_b, high_b = (total.sum(dtype=float, where=seen.finite) for total in seen.sums)
+    check_magnitude(image.name, next(seen.kept()), decays=high_b < 0.9 * low_b)
+    s0 = np.asarray(sum(volume / np.float32(n_unweighted) for volume in seen.kept()), np.float32)
     usable = s0 > 0
     inner, outer = (np.where(usable, total / third, 0) for total in seen.sums)
     wanted = _find_tissue(image.grid, np.maximum(s0, 0), inner, outer) if given is None else given[0]
@@ -67,14 +73,10 @@ def survey_acquisition(source: Any, bval: Any, bvec: Any, mask: Any, settings: L
         )
         raise InputError(f"{image.name}: {cause}. Check that the gradient table is this scan's, or set --mask")
 
-    lattice, warnings = placement.lattice, []
+    described, warnings = describe(image.grid, placement)
     counted = np.ones_like(wanted) if given is None else wanted
-    n_sampled = len(np.unique(placement.columns[placement.used]))
     inferred: dict[str, Any] = {
-        "grid": image.grid.describe(),
-        "lattice": lattice.describe(),
-        "volumes": f"{len(groups)}, of which {len(unweighted)} at b=0",
-        "sampled": f"{n_sampled} of {len(lattice.points)} points, counting opposite ones as one",
+        **described,
         "mask": f"{'automatic' if given is None else 'given'}, {np.count_nonzero(inside):,} voxels",
         "voxels_background": int(np.count_nonzero(~counted | usable & ~wanted)),
         "voxels_not_finite": int(np.count_nonzero(counted & ~seen.finite)),
@@ -84,23 +86,46 @@ def survey_acquisition(source: Any, bval: Any, bvec: Any, mask: Any, settings: L
         warnings.append(f"{inferred['voxels_not_finite']:,} voxels hold NaN or infinity, and are left out of the mask")
     if given is not None and inferred["voxels_zero_b0"]:
         warnings.append(f"{inferred['voxels_zero_b0']:,} voxels of the mask have no signal at b=0, and are left out")
-    if beyond := np.count_nonzero(~placement.used):
-        warnings.append(f"{beyond} volumes lie beyond --bmax, and are not used")
-    if image.grid.code == 0:
-        warnings.append("the file has no orientation, so left and right are a guess in the directions too")
+    if seen.reader.unsigned:
+        warnings.append(OVERFLOW_WARNING)
+    if inner[inside].sum(dtype=float) < outer[inside].sum(dtype=float) / 0.9:
+        warnings.append("the signal does not fall with b. Check that the gradient table is this scan's")
 
     gains = np.ones(len(groups))
     if settings.drift == "fit":
-        means = np.array([volume[inside].mean(dtype=float) for volume in unweighted])
-        gains = fit_drift(np.flatnonzero(placement.unweighted), means, len(groups))
-        if np.abs(gains - 1).max() > _LARGE_DRIFT:
-            warnings.append("the b=0 images differ too much for drift, which is not corrected. Are runs joined here?")
-            gains = np.ones(len(groups))
-        elif (gains != 1).any():
-            inferred["drift"] = f"{100 * (gains[-1] - 1):+.1f} % by the last volume, corrected"
+        means = np.array([volume[inside].mean(dtype=float) for volume in seen.kept()])
+        gains = plausible_drift(np.flatnonzero(placement.unweighted), means, len(groups), inferred, warnings)
     s0 = np.where(usable, s0 / gains[placement.unweighted].mean(), 0).astype(np.float32)
     inputs = [seen.reader.entry(), table.entry(), *(given[1:] if given else ())]
     return Acquisition(seen.reader, placement, inside, s0, gains, inputs, inferred, warnings)
+
+
+def describe(grid: Grid, placement: Placement) -> tuple[dict[str, Any], list[str]]:
+    """What was inferred from a scan's grid and table, and what they leave in doubt."""
+    lattice, warnings = placement.lattice, []
+    n_sampled = len(np.unique(placement.columns[placement.used]))
+    if beyond := np.count_nonzero(~placement.used):
+        warnings.append(f"{beyond} volumes lie beyond --bmax, and are not used")
+    if grid.code == 0:
+        warnings.append("the file has no orientation, so left and right are a guess in the directions too")
+    inferred = {
+        "grid": grid.describe(),
+        "lattice": lattice.describe(),
+        "volumes": f"{len(placement.used)}, of which {np.count_nonzero(placement.unweighted)} at b=0",
+        "sampled": f"{n_sampled} of {len(lattice.points)} points, counting opposite ones as one",
+    }
+    return inferred, warnings
+
+
+def plausible_drift(times: Array, means: Array, n_volumes: int, inferred: dict[str, Any], warnings: list[str]) -> Array:
+    """`fit_drift`, or none if that is too large to be drift. Either outcome is noted."""
+    gains = fit_drift(times, means, n_volumes)
+    if np.abs(gains - 1).max() > _LARGE_DRIFT:
+        warnings.append("the b=0 images differ too much for drift, which is not corrected. Are runs joined here?")
+        return np.ones(n_volumes)
+    if (gains != 1).any():
+        inferred["drift"] = f"{100 * (gains[-1] - 1):+.1f} % by the last volume, corrected"
+    return gains
 
 
 def fit_drift(times: Array, means: Array, n_volumes: int) -> Array:
@@ -124,6 +149,4 @@ def _find_tissue(grid: Grid, s0: Floats, inner: Floats, outer: Floats) -> Mask:
     if sorted(grid.shape)[1] < _HEAD_VOXELS or tissue.mean() > 1 - _LEAST_AIR:
         return tissue
     # Fluid is bright in one of these images and dark in the other, so that the brain is even in their mean.
-    whole = Window.whole(grid)
-    even = np.sqrt(s0) * np.sqrt(inner) * tissue
-    return whole.put(brain_mask(whole.take(even), whole.lengths(grid.voxel_size_mm))) & tissue
+    return brain_on(grid, np.sqrt(s0) * np.sqrt(inner) * tissue) & tissue

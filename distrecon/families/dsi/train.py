@@ -11,6 +11,8 @@ from distrecon.engine.job import ArraySpec, Job, Stage
 from distrecon.engine.task import BlockIO
 from distrecon.errors import InputError
 from distrecon.io.dwi import DwiReader
+from distrecon.io.limits import TRAINING_SCANS
+from distrecon.io.window import Window
 from distrecon.numerics.arrays import Array
 
 from .acquisition import LARGEST_SIGNAL, survey_acquisition
@@ -25,6 +27,7 @@ from .prior import FEW_VOXELS, learn_prior, turns
 def plan(inputs: TrainInputs, settings: TrainSettings) -> Job:
     if not inputs.source:
         raise InputError("no scan: name one or more fully sampled 4-D files")
+    TRAINING_SCANS.check("dsi-train", len(inputs.source))
     if inputs.mask and len(inputs.mask) != len(inputs.source):
         raise InputError(f"--mask: {len(inputs.mask)} masks for {len(inputs.source)} scans. Give one for each")
     random = np.random.default_rng(settings.seed)
@@ -40,8 +43,8 @@ def plan(inputs: TrainInputs, settings: TrainSettings) -> Job:
             raise InputError(
                 f"{name}: has a lattice of {own.describe()}, and the first scan's has {lattice.describe()}"
             )
-        inside = np.flatnonzero(scan.mask.ravel("F"))
-        chosen = np.sort(random.permutation(inside)[: math.ceil(settings.voxels / len(inputs.source))])
+        whole, share = Window.whole(scan.grid), math.ceil(settings.voxels / len(inputs.source))
+        chosen = whole.places(np.sort(random.permutation(np.flatnonzero(whole.take(scan.mask)))[:share]))
         readers.append(_Read(scan.reader, scan.placement, scan.gains))
         places.append(chosen)
         scales.append(scan.s0.ravel("F")[chosen])

@@ -3,30 +3,39 @@
 import math
 from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from distrecon.engine.job import Job, Stage
 from distrecon.engine.task import BlockIO
-from distrecon.io.images import Checksum
-from distrecon.io.mrs import MrsImage, is_mrs, open_mrs
-from distrecon.locations import as_path
+from distrecon.io.images import Checksum, open_image
+from distrecon.io.mrs import MrsImage, is_mrs
+from distrecon.io.names import images_at, is_image, parse_name
+from distrecon.locations import as_path, is_location
 
 from ..layout import Layout
 from .outline import fid_arrays
+from .scans import open_within_limits
 from .survey import read_again, stretch_length
 
 
-def accepts(sources: Sequence[Any]) -> bool:
-    """Whether these are one NIfTI-MRS file."""
-    if len(sources) != 1 or not str(sources[0]).lower().endswith((".nii", ".nii.gz")):
-        return False
-    return as_path(sources[0]).is_file() and is_mrs(as_path(sources[0]))
+def find(sources: Sequence[Any]) -> Path | None:
+    """The NIfTI-MRS file that these name, or that their one folder holds beside its masks."""
+    if len(sources) != 1 or not is_location(sources[0]):
+        return None
+    path = as_path(sources[0])
+    files = images_at(path) if path.is_dir() else [path] * (is_image(path.name) and path.is_file())
+    if len(files) > 1:
+        if any(name.part or name.echo for name in map(parse_name, files)):
+            return None
+        files = [file for file in files if math.prod(open_image(file, "source").extra) > 1]
+    return files[0] if len(files) == 1 and is_mrs(files[0]) else None
 
 
-def plan(source: Any) -> Job:
-    scan = open_mrs(source, "source")
+def plan(source: Path) -> Job:
+    scan = open_within_limits(source, "source", voxel_bytes=0)
     length, checksum = stretch_length(scan), Checksum(scan.image)
     for stretch in scan.stretches(length):
         checksum.add(stretch.values)

@@ -8,6 +8,7 @@ import numpy as np
 from distrecon.engine.job import Job
 from distrecon.errors import InputError
 from distrecon.io.images import open_image, read_mask
+from distrecon.io.window import Window
 from distrecon.numerics.arrays import Array, Mask
 
 from ..layout import Layout
@@ -113,9 +114,11 @@ def _given_mask(source: Any, role: str, found: _Found) -> Mask:
     found.inputs.append(entry)
     if not coarse:
         return mask
-    change = low_to_high(low, finest)
+    change, (order, signs) = low_to_high(low, finest), finest.grid.nearest_axes()
+    # A voxel halfway between two goes with the same one in any axis order.
+    halves = 0.5 + 1e-3 * np.array(signs)[np.argsort(order)]
     nearest = [
-        np.floor((np.arange(fine) - change[axis, 3]) * length / fine + 0.5).astype(int).clip(0, length - 1)
+        np.floor((np.arange(fine) - change[axis, 3]) * length / fine + halves[axis]).astype(int).clip(0, length - 1)
         for axis, (length, fine) in enumerate(zip(mask.shape, finest.grid.shape, strict=True))
     ]
     return mask[np.ix_(*nearest)]
@@ -123,7 +126,8 @@ def _given_mask(source: Any, role: str, found: _Found) -> Mask:
 
 def _found_scalp(found: _Found) -> Mask:
     scan, seen = found.finest.image, found.finest.seen
-    scalp = find_scalp(seen.lipid, scan.grid.voxel_size_mm, RIDGE_SHARE if found.finest is found.low else FLANK_SHARE)
+    whole, share = Window.whole(scan.grid), RIDGE_SHARE if found.finest is found.low else FLANK_SHARE
+    scalp = whole.put(find_scalp(whole.take(seen.lipid), whole.lengths(scan.grid.voxel_size_mm), share))
     lipid, noise, singlets = (np.linalg.norm(values[scalp]) for values in (seen.lipid, seen.mirrored, seen.singlets))
     if lipid <= max(_CLEAR_OF_NOISE * noise, singlets):
         raise InputError(
@@ -131,6 +135,15 @@ def _found_scalp(found: _Found) -> Mask:
             "metabolites. If the scalp is in the field of view, set --lipid-mask"
         )
     return scalp
+
+
+def _enclosed(scan: Scan, scalp: Mask, with_rim: bool) -> Mask | None:
+    whole = Window.whole(scan.image.grid)
+    ring, sizes = whole.take(scalp), whole.lengths(scan.image.grid.voxel_size_mm)
+    brain = find_brain(ring, sizes)
+    if brain is not None and with_rim:
+        brain |= shared_rim(whole.take(scan.seen.lipid), ring, brain, sizes)
+    return None if brain is None else whole.put(brain)
 
 
 def _masks(inputs: LipidInputs, found: _Found) -> dict[str, Mask]:
@@ -148,9 +161,7 @@ def _masks(inputs: LipidInputs, found: _Found) -> dict[str, Mask]:
     if brain is not None and (shared := np.count_nonzero(brain & scalp)):
         found.warnings.append(f"{shared:,} voxels are in both masks: they are filtered, and are in the lipid basis too")
     if brain is None:
-        brain = find_brain(scalp, scan.grid.voxel_size_mm)
-        if brain is not None and inputs.lipid_mask is None:
-            brain |= shared_rim(found.finest.seen.lipid, scalp, brain, scan.grid.voxel_size_mm)
+        brain = _enclosed(found.finest, scalp, with_rim=inputs.lipid_mask is None)
     if brain is None:
         brain = ~scalp
         found.warnings.append("the lipid does not enclose a brain, so all other voxels are filtered. See --mask")

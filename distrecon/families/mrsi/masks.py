@@ -26,12 +26,22 @@ def _hull(mask: Mask) -> Mask:
         points = points[scipy.spatial.ConvexHull(points, qhull_options="QJ").vertices]
     # A little thickness gives a slice or a line a hull in three dimensions.
     faces = scipy.spatial.ConvexHull((points[:, None] + 0.01 * np.r_[np.eye(3), -np.eye(3)]).reshape(-1, 3)).equations
-    inside = np.argwhere(np.ones(mask.shape, bool)).T.astype(np.float32)
-    for face in np.unique(faces.round(5), axis=0).astype(np.float32):
-        inside = inside[:, face[:3] @ inside <= 1e-3 - face[3]]
-    hull = np.zeros(mask.shape, bool)
-    hull[*inside.astype(int)] = True
-    return hull
+    # The hull meets each line along the longest axis in one stretch, so no face is tested against every voxel.
+    along = int(np.argmax(mask.shape))
+    section = mask.shape[:along] + mask.shape[along + 1 :]
+    lines = np.indices(section).reshape(2, -1)
+    start, stop = np.full(lines.shape[1], -np.inf), np.full(lines.shape[1], np.inf)
+    for face in np.unique(faces.round(5), axis=0):
+        # A face that is parallel to the lines is given the slightest lean.
+        lean = face[along] or 1e-9
+        crossings = (1e-3 - face[3] - np.delete(face[:3], along) @ lines) / lean
+        if lean > 0:
+            np.minimum(stop, crossings, out=stop)
+        else:
+            np.maximum(start, crossings, out=start)
+    steps = np.arange(mask.shape[along])
+    hull = (start[:, None] <= steps) & (steps <= stop[:, None])
+    return np.moveaxis(hull.reshape(*section, -1), 2, along)
 
 
 def _specks(mask: Mask, diagonals: bool) -> tuple[Array, Mask]:

@@ -7,16 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distrecon.errors import InputError
+from distrecon.io.limits import FID_POINTS, TRANSIENTS
 from distrecon.io.mrs import MrsImage, is_mrs, open_mrs
+from distrecon.io.names import images_at
 from distrecon.locations import as_path, is_location, is_same
 from distrecon.numerics.arrays import Array
 
+from ..room import check_room
 from .dual import Match, match_scans
 from .params import LipidInputs
 from .spectrum import LIPID_PPM, NAA_PPM, WATER_PPM, Axis
 from .survey import Survey, survey
 
-MAX_POINTS = 16384
+# What `survey` adds up for each voxel.
+_PLAN_VOXEL_BYTES = 512
 _COARSEST_PPM = 0.15
 _LEAST_CORRELATION = 0.8
 _GOOD_CORRELATION = 0.97
@@ -31,6 +35,14 @@ class Scan(NamedTuple):
         return {"role": role, "name": self.image.name, "checksum": self.seen.checksum + self.image.header.checksum}
 
 
+def open_within_limits(source: Any, name: str, voxel_bytes: int = _PLAN_VOXEL_BYTES) -> MrsImage:
+    scan = open_mrs(source, name)
+    FID_POINTS.check(scan.name, scan.points)
+    TRANSIENTS.check(scan.name, scan.transients)
+    check_room(scan.image, 2, voxel_bytes)
+    return scan
+
+
 def open_scans(inputs: LipidInputs) -> tuple[Scan, Scan | None]:
     """The headers of both are checked before the values of either are read."""
     if len(inputs.source) != 1:
@@ -38,18 +50,17 @@ def open_scans(inputs: LipidInputs) -> tuple[Scan, Scan | None]:
     source, high_res = inputs.source[0], inputs.high_res
     if is_location(source) and as_path(source).is_dir():
         source, high_res = _in_folder(as_path(source), high_res)
-    low = open_mrs(source, "source")
+    low = open_within_limits(source, "source")
     axis = _axis(low)
     if high_res is None:
         return Scan(low, axis, survey(low, axis)), None
-    high = open_mrs(high_res, "high_res")
+    high = open_within_limits(high_res, "high_res")
     _check_pair(low, high)
     return Scan(low, axis, survey(low, axis)), Scan(high, axis, survey(high, axis))
 
 
 def _in_folder(folder: Path, high_res: Any) -> tuple[Path, Any]:
-    files = [path for path in sorted(folder.iterdir()) if path.name.lower().endswith((".nii", ".nii.gz"))]
-    files = [path for path in files if not path.name.startswith(".") and is_mrs(path)]
+    files = [path for path in images_at(folder) if is_mrs(path)]
     if is_location(high_res):
         files = [path for path in files if not is_same(path, high_res)]
     if len(files) == 1:
@@ -88,8 +99,6 @@ def _axis(scan: MrsImage) -> Axis:
             f"{scan.name}: {axis.points} points over {axis.width_ppm:.3g} ppm cannot tell NAA from lipid. "
             "Check the dwell time and SpectrometerFrequency"
         )
-    if axis.points > MAX_POINTS:
-        raise InputError(f"{scan.name}: {axis.points:,} points are over the limit of {MAX_POINTS:,} in an FID")
     return axis
 
 

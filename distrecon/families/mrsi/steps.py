@@ -9,6 +9,7 @@ from distrecon.engine.job import Notes
 from distrecon.engine.task import BlockIO
 from distrecon.io.grid import SPACE
 from distrecon.io.mrs import MrsImage
+from distrecon.io.window import Window
 from distrecon.numerics.arrays import Array, Mask
 
 from .basis import MAX_RANK, Basis
@@ -32,9 +33,9 @@ def _rows(values: Array) -> Array:
     return values.reshape(-1, values.shape[3], order="F")
 
 
-def _sample(mask: Mask, transients: int, most: int) -> tuple[Array, Array]:
-    """The transient and the voxel of each FID, the same on every call."""
-    voxels = np.flatnonzero(mask.ravel(order="F"))
+def _sample(whole: Window, mask: Mask, transients: int, most: int) -> tuple[Array, Array]:
+    """The transient and the voxel of each FID, the same on every call and in any axis order."""
+    voxels = whole.places(np.flatnonzero(whole.take(mask)))
     total = len(voxels) * transients
     drawn = np.sort(np.random.default_rng(0).choice(total, min(most, total), replace=False))
     return drawn // len(voxels), voxels[drawn % len(voxels)]
@@ -55,7 +56,8 @@ class CopyScans:
 
     def __call__(self, io: BlockIO) -> None:
         scan, scalp = self.scans[0], io.read("lipid_mask")
-        drawn = {name: _sample(io.read(mask), scan.transients, most) for name, (mask, most) in SAMPLES.items()}
+        whole = Window.whole(self.scans[-1].grid)
+        drawn = {name: _sample(whole, io.read(mask), scan.transients, most) for name, (mask, most) in SAMPLES.items()}
         samples = {name: np.empty((len(at), scan.points), np.complex64) for name, (at, _) in drawn.items()}
         match = self.match and self.match._replace(sampled=io.read("sampled"))
         streams = (read_again(s, self.length, c) for s, c in zip(self.scans, self.checksums, strict=True))

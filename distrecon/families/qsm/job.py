@@ -9,10 +9,12 @@ import numpy as np
 from distrecon.engine.blocks import Block, tile
 from distrecon.engine.job import Job, Stage
 from distrecon.errors import InputError
-from distrecon.families.brain import brain_mask
+from distrecon.families.brain import brain_on
 from distrecon.io.grid import Grid
 from distrecon.io.images import open_image, read_mask
+from distrecon.io.limits import FRAMES
 from distrecon.io.reader import ScanReader, survey
+from distrecon.io.scaling import check_magnitude
 from distrecon.io.scan import open_scan
 from distrecon.io.window import Window
 from distrecon.numerics.arrays import Array, Floats, Mask
@@ -20,6 +22,7 @@ from distrecon.numerics.morphology import THIN, erode
 from distrecon.settings import flag
 
 from ..layout import Layout
+from ..room import check_room
 from .background import default_radius_mm
 from .field import alternating_axis
 from .inversion import METHODS
@@ -31,6 +34,8 @@ from .steps import CopyField, CopyScan, Steps, valid_after
 
 # Tissue fields are below 1 ppm. In Hz or radians they are tens of times larger.
 _LARGEST_FIELD_PPM = 20
+# The mean magnitude, the mask, the edges and their copies on the window.
+_PLAN_VOXEL_BYTES = 20
 
 
 @dataclass
@@ -127,6 +132,7 @@ def _plan_scan(inputs: QsmInputs, settings: QsmSettings) -> tuple[_Found, Steps,
         raise InputError(
             f"{name}: the field strength is missing: no sidecar gives a MagneticFieldStrength. Set --field-strength"
         )
+    check_room(scan.leading[0], 2 * scan.n_echoes, _PLAN_VOXEL_BYTES)
     reader = ScanReader(scan, inputs.phase_range)
     layout = Layout(grid, scan.n_frames, scan.repetition_time_s, {"echo": scan.n_echoes})
     found = _Found(layout, reader.inputs(), reader.facts(), reader.warnings)
@@ -134,10 +140,7 @@ def _plan_scan(inputs: QsmInputs, settings: QsmSettings) -> tuple[_Found, Steps,
     whole = Window.whole(grid)
     voxel_size_mm = whole.lengths(grid.voxel_size_mm)
     magnitude = reader.mean_magnitude()
-    if inputs.mask is None:
-        brain = whole.put(brain_mask(whole.take(magnitude), voxel_size_mm))
-    else:
-        brain = _given_mask(inputs, found)
+    brain = brain_on(grid, magnitude) if inputs.mask is None else _given_mask(inputs, found)
     if not (brain & (magnitude > 0)).any():
         raise InputError(f"{name}: the first frame has no signal in the mask. Check the file, or set --mask")
     window = whole.around(brain)
@@ -214,9 +217,11 @@ def _plan_local_field(inputs: QsmInputs, settings: QsmSettings) -> tuple[_Found,
     if sum(n > 1 for n in image.extra) > 1:
         raise InputError(f"{image.name}: a local field has at most one axis beyond x, y and z")
     n_frames, grid = math.prod(image.extra), image.grid
-    seen = survey(image, n_frames)
-    if seen.kept[0].dtype.kind == "c":
+    if image.dtype.kind == "c":
         raise InputError(f"{image.name}: a local field is real, and this image is complex")
+    FRAMES.check(image.name, n_frames)
+    check_room(image, 2, _PLAN_VOXEL_BYTES)
+    seen = survey(image)
     entry = {"role": "local_field", "name": image.name, "checksum": seen.checksum}
     found = _Found(Layout(grid, n_frames, image.step_s), [entry], {"frames": n_frames}, [])
     largest = max(abs(end * image.slope + image.intercept) for end in (seen.low, seen.high))
@@ -233,11 +238,13 @@ def _plan_local_field(inputs: QsmInputs, settings: QsmSettings) -> tuple[_Found,
     settings = settings.model_copy(update={"method": settings.method or "l1", "pad": settings.pad or 0})
     magnitude = None
     if inputs.mag:
-        reader = ScanReader(open_scan(QsmInputs(mag=inputs.mag)))
-        if not grid.same_as(reader.scan.grid):
-            raise InputError(f"{reader.scan.leading[0].name}: its shape or affine differs from that of {image.name}")
+        scan = open_scan(QsmInputs(mag=inputs.mag))
+        first = scan.leading[0]
+        check_room(first, scan.n_echoes, _PLAN_VOXEL_BYTES)
+        reader = ScanReader(scan)
         found.inputs += reader.inputs()
-        magnitude = window.take(reader.mean_magnitude())
+        magnitude = window.take(scan.grid.place(reader.mean_magnitude(), grid, first.name))
+        check_magnitude(first.name, magnitude, decays=True)
     elif METHODS[str(settings.method)].needs_magnitude:
         raise InputError(f"--method {settings.method} takes its edges from a magnitude image. Set --mag")
     found.constants |= {"brain": inside, "edges": _edges(settings, magnitude, inside, voxel_size_mm)}

@@ -10,6 +10,7 @@ _MIN_PRECISION = 0.55
 _MAX_PHASE_STEP = 1.5
 _RIM_VOXELS = 4
 _VEIN_VOXELS = 2
+_ROUNDING = 1e-5
 
 
 def reliable_mask(mask: Mask, precision: Floats, unwrapped: Floats) -> Mask:
@@ -43,7 +44,10 @@ def magnitude_edges(magnitude: Floats, mask: Mask, voxel_size_mm: Vector, share:
         np.abs(slope, out=slope)
         slope /= np.float32(voxel_size_mm[axis])
     if share > 0 and axes:
-        threshold = np.quantile(slopes.reshape(3, -1)[:, sample_voxels(mask)][axes], 1 - share)
+        sample = sample_voxels(mask)
+        threshold = np.quantile(slopes.reshape(3, -1)[:, sample][axes], 1 - share)
+        # Scanners store whole numbers, so many differences equal the threshold. Rounding must not decide for them.
+        threshold += _ROUNDING * np.median(np.abs(magnitude.ravel()[sample])) / min(voxel_size_mm)
         for axis in axes:
             edges |= (slopes[axis] > threshold).view(np.uint8) << axis
     return edges

@@ -1,16 +1,18 @@
 """A spin-echo scan as planning finds it: checked from end to end, with its mask and its model of decay."""
 
-import math
+import threading
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from distrecon.errors import InputError
-from distrecon.families.brain import brain_mask
+from distrecon.families.brain import brain_on
+from distrecon.families.room import check_room
 from distrecon.io.dwi import DwiReader, DwiSurvey, survey_dwi
 from distrecon.io.grid import Grid
-from distrecon.io.images import Checksum, Image, open_image, read_mask, scaled
+from distrecon.io.images import Image, read_maps, read_mask
+from distrecon.io.scaling import OVERFLOW_WARNING, check_magnitude
 from distrecon.io.scan import open_echo_train
 from distrecon.numerics.arrays import Floats, Mask
 from distrecon.numerics.threads import parallel_map
@@ -24,6 +26,8 @@ _MOST_PULSES = 2048
 _LONGEST_T2_MS = 2000.0
 # Sidecars round echo times. An echo may be this share of the spacing from its place.
 _TIME_SLACK = 0.05
+# The echoes that planning looks at as magnitudes, the masks, and the indices of their voxels.
+_PLAN_VOXEL_BYTES = 32
 
 
 @dataclass(frozen=True)
@@ -54,21 +58,20 @@ def survey_acquisition(inputs: T2Inputs, settings: T2Settings) -> Acquisition:
     model, used = _model(name, times, settings.filled())
     if len(images) > 1:
         images, used = [image for image, wanted in zip(images, used, strict=True) if wanted], used[used]
+    check_room(images[0], EARLY_ECHOES + 1, _PLAN_VOXEL_BYTES)
     readers, early, last, finite = _read(images, used)
     entries = [{**reader.entry(), "role": "echoes"} for reader in readers]
 
     if not early.any():
         raise InputError(f"{name}: the first echoes are zero or NaN everywhere")
-    if np.count_nonzero(early < -0.2 * np.abs(early).max()) > 0.1 * np.count_nonzero(early):
-        raise InputError(f"{name}: much of it is negative, so it looks like a phase image. t2 needs the magnitude")
     if inputs.mask is None:
-        mask = brain_mask(np.maximum(early / np.abs(early).max(), 0), grid.voxel_size_mm)
+        mask = brain_on(grid, np.maximum(early / np.abs(early).max(), 0))
     else:
         mask, entry = read_mask(inputs.mask, "mask", grid)
         entries.append(entry)
     warnings = []
     if any(reader.unsigned for reader in readers):
-        warnings.append("the magnitude overflowed its signed 16 bits, and was read as unsigned")
+        warnings.append(OVERFLOW_WARNING)
     if lost := np.count_nonzero(mask & ~finite):
         warnings.append(f"{lost:,} voxels of the mask are NaN or infinite in some echo, and were left out")
     mask = mask & finite & (early > 0)
@@ -124,34 +127,30 @@ def _read(images: list[Image], used: Mask) -> tuple[list[DwiReader], Floats, Flo
     wanted = np.zeros(len(used), bool)
     wanted[np.flatnonzero(used)[[*range(EARLY_ECHOES), -1]]] = True
 
+    finite, lock = np.ones(images[0].grid.shape, bool, order="F"), threading.Lock()
+
     def survey(file: int) -> DwiSurvey:
         keep = wanted if len(images) == 1 else np.ones(1, bool)
         found = survey_dwi(images[file], np.full(len(keep), -1), keep)
-        return found if len(images) == 1 or wanted[file] else found._replace(kept=[])
+        with lock:
+            np.logical_and(finite, found.finite, out=finite)
+        return found._replace(finite=finite, stored=found.stored if len(images) == 1 or wanted[file] else [])
 
     surveys = parallel_map(survey, range(len(images)))
-    finite = np.logical_and.reduce([found.finite for found in surveys])
-    *first, last = (np.where(finite, volume, 0) for found in surveys for volume in found.kept)
+    *first, last = (volume for found in surveys for volume in found.kept())
+    check_magnitude(images[0].name, first[0], np.abs(last).sum(dtype=float) < 0.8 * np.abs(first[0]).sum(dtype=float))
     early = np.sum([volume / len(first) for volume in first], axis=0)
     return [found.reader for found in surveys], early, last, finite
 
 
 def _read_angles(source: Any, grid: Grid, mask: Mask) -> tuple[Floats, dict[str, str]]:
-    image = open_image(source, "flip_angle_map", grid)
-    if math.prod(image.extra) != 1:
-        raise InputError(f"{image.name}: a map of angles is one volume, and this has {math.prod(image.extra)}")
-    stored, checksum = next(image.volumes()), Checksum(image)
-    checksum.add(stored)
-    # A file with no orientation can only be meant to lie as the scan does.
-    placed = grid if image.grid.code == 0 and image.grid.shape == grid.shape else image.grid
-    angles = placed.reorient(scaled(image, stored).real, grid)
-    if angles is None:
-        raise InputError(f"{image.name}: its shape or affine differs from the scan's. Resample it first")
-    given = mask & np.isfinite(angles) & (angles != 0)
+    maps, entry = read_maps(source, "flip_angle_map", grid, 1, "a map of angles is one volume")
+    angles = maps[..., 0].real
+    given = mask & (angles != 0)
     middle = float(np.median(angles[given])) if given.any() else 0.0
     if not MIN_ANGLE_DEG <= middle <= 360 - MIN_ANGLE_DEG:
         raise InputError(
-            f"{image.name}: its median in the mask is {middle:.3g}, which is no refocusing angle in degrees. "
+            f"{entry['name']}: its median in the mask is {middle:.3g}, which is no refocusing angle in degrees. "
             "Multiply a relative B1 map by the nominal angle"
         )
-    return np.where(given, angles, np.nan), {"role": "flip_angle", "name": image.name, "checksum": str(checksum)}
+    return np.where(given, angles, np.nan), {**entry, "role": "flip_angle"}

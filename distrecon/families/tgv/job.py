@@ -29,7 +29,7 @@ def plan(inputs: TgvInputs, settings: TgvSettings) -> Job:
         raise InputError(f"tgv takes one scan, as k-space or as a 4-D image, and {len(inputs.source)} were given")
     path = find_raw(inputs.source[0])
     scan = survey_images(inputs, settings) if path is None else survey_kspace(path, inputs, settings)
-    placement, lattice, dim = scan.placement, scan.placement.lattice, SPACE[scan.axis]
+    placement, lattice, dim = scan.placement, scan.placement.lattice, SPACE[scan.plane.across]
     gain = _gain(scan, inputs.body_coil)
     scale = float(np.median((scan.s0 / gain)[scan.mask]))
     weighted = np.count_nonzero(placement.used & ~placement.unweighted)
@@ -39,11 +39,11 @@ def plan(inputs: TgvInputs, settings: TgvSettings) -> Job:
         scan.warnings.append("--space q fills in missing points far less well than --space r does")
 
     outputs = Outputs(scan.grid, lattice, settings, {dim: 1})
-    regions = np.moveaxis(scan.region, scan.axis, 0)
+    regions = np.moveaxis(scan.region, scan.plane.across, 0)
     blocks = [block for block in tile(outputs.layout.sizes, {dim: 1}) if regions[block.core[dim]].any()]
     n_points = len(np.unique(placement.columns[placement.used]))
     memory = scan.source_bytes + slice_bytes(lattice, regions, n_points, settings) + outputs.memory_bytes
-    compute = Reconstruct(scan.source, chosen, outputs, scan.axis, scale, coverage)
+    compute = Reconstruct(scan.source, chosen, outputs, scan.plane, scale, coverage)
     scratch = {"region": outputs.arrays["mask"], "gain": outputs.arrays["s0"], **scan.scratch}
     method = "standard" if settings.method == "standard" else f"tgv in {settings.space}-space, {settings.prior} prior"
     return Job(
@@ -68,7 +68,7 @@ def _gain(scan: Survey, body_coil: Any) -> Floats:
     if np.mean(body[scan.mask] > 0) < 0.5:
         raise InputError(f"{entry['name']}: the body-coil image is zero in most of the mask")
     scan.inputs.append(entry)
-    gain = relative_gain(intensity_field(scan.s0, body, scan.axis), scan.mask)
+    gain = relative_gain(intensity_field(scan.s0, body, scan.plane.across), scan.mask)
     scan.inferred["intensity"] = f"{gain[scan.mask].min():.2f} to {gain[scan.mask].max():.2f} of its median, evened"
     return gain
 

@@ -15,6 +15,7 @@ from distrecon.families.dsi.placement import Placement, fold
 from distrecon.io.dwi import DwiReader
 from distrecon.io.grid import SPACE
 from distrecon.io.raw_file import RawFile
+from distrecon.io.window import Plane
 from distrecon.numerics.arrays import Array, Floats, Mask
 from distrecon.numerics.threads import check_cancelled
 
@@ -49,10 +50,11 @@ def copy_volumes(reader: DwiReader, io: BlockIO) -> None:
 class FromImages:
     placement: Placement
     drift: Array
+    plane: Plane
 
     def samples(self, io: BlockIO, region: Mask, gain: Floats, scale: float, standard: bool) -> Samples:
         (columns, counts), means = fold(self.placement, self.placement.used, self.drift)
-        volumes = io.read("measured").reshape(*region.shape, -1, order="F")[region][:, : len(means)]
+        volumes = self.plane.take(io.read("measured"))[region].reshape(len(gain), -1, order="F")[:, : len(means)]
         values = np.clip(volumes, -_BRIGHTEST * scale, _BRIGHTEST * scale) / np.float32(scale) @ means / gain[:, None]
         return Samples(self.placement.lattice.points[columns], counts, gain**2, values)
 
@@ -81,20 +83,21 @@ class Reconstruct:
     source: Source
     settings: TgvSettings
     outputs: Outputs
-    axis: int
-    """Across the slices."""
+    plane: Plane
     scale: float
     """The typical signal at b=0, which the solver sees as one."""
     coverage: float
 
     def __call__(self, io: BlockIO) -> Notes:
         inside = io.read("mask")
-        mask, region, gain = (part.squeeze(self.axis) for part in (inside, io.read("region"), io.read("gain")))
+        region, gain = (self.plane.take(io.read(name)) for name in ("region", "gain"))
         samples = self.source.samples(io, region, gain[region], self.scale, self.settings.method == "standard")
-        pixel_size_mm = np.delete(self.outputs.grid.voxel_size_mm, self.axis)
+        pixel_size_mm = self.plane.lengths(self.outputs.grid.voxel_size_mm)
         solution = reconstruct_slice(self.outputs.lattice, region, samples, self.settings, pixel_size_mm, self.coverage)
 
-        signal = solution.signal[mask[region]]
+        row = np.zeros(inside.shape, int)
+        self.plane.take(row)[region] = np.arange(len(solution.signal))
+        signal = solution.signal[row[inside]]
         signal[:, 0] = np.maximum(signal[:, 0], _LEAST_S0)
         s0 = np.zeros(inside.shape, np.float32)
         s0[inside] = self.scale * signal[:, 0]
@@ -102,7 +105,7 @@ class Reconstruct:
         signal = np.clip(signal / signal[:, :1], -LARGEST_SIGNAL, LARGEST_SIGNAL)
         self.outputs.write(io, inside, lambda rows: signal[rows])
 
-        index, alpha = io.block.core[SPACE[self.axis]].start, self.settings.alpha
+        index, alpha = io.block.core[SPACE[self.plane.across]].start, self.settings.alpha
         notes: dict[str, Any] = {"slice": index, "iterations": solution.iterations}
         if not solution.converged:
             notes["warnings"] = [f"slice {index} had not converged at --max-iterations {solution.iterations}"]

@@ -12,6 +12,7 @@ from distrecon.errors import InputError
 from distrecon.families.dsi.acquisition import survey_acquisition
 from distrecon.families.dsi.placement import Placement
 from distrecon.io.grid import SPACE, Grid
+from distrecon.io.window import Plane, Window
 from distrecon.numerics.arrays import Array, Floats, Mask, sample_voxels
 
 from .noise import LEAST_VOXELS, image_noise
@@ -25,8 +26,7 @@ _NOISE_VOXELS = 2500
 class Survey:
     source: Source
     grid: Grid
-    axis: int
-    """Across the slices."""
+    plane: Plane
     placement: Placement
     mask: Mask
     region: Mask
@@ -48,23 +48,16 @@ class Survey:
     constants: dict[str, Array] = field(default_factory=dict)
 
 
-def slice_axis(grid: Grid) -> int:
-    """An axis of length one; else one whose voxels are far the longest; else the third."""
-    if 1 in grid.shape:
-        return 2 - grid.shape[::-1].index(1)
-    sizes = grid.voxel_size_mm
-    return int(np.argmax(sizes)) if sizes.max() > 1.2 * np.median(sizes) else 2
-
-
 def survey_images(inputs: TgvInputs, settings: TgvSettings) -> Survey:
     if inputs.sensitivities is not None or settings.counter != "contrast":
         given = "--counter" if inputs.sensitivities is None else "--sensitivities"
         raise InputError(f"{given} goes with k-space in an ISMRMRD file, and the scan is an image")
     scan = survey_acquisition(inputs.source[0], inputs.bval, inputs.bvec, inputs.mask, settings)
-    grid, placement, axis = scan.grid, scan.placement, slice_axis(scan.grid)
-    noise = None
+    grid, placement, plane = scan.grid, scan.placement, Plane.of(scan.grid)
+    axis, noise = plane.across, None
     if settings.method == "tgv" and np.count_nonzero(scan.mask) >= LEAST_VOXELS:
-        places = np.unique(sample_voxels(scan.mask.T, _NOISE_VOXELS))
+        whole = Window.whole(grid)
+        places = whole.places(np.unique(sample_voxels(whole.take(scan.mask), _NOISE_VOXELS)))
         noise = image_noise(np.array(list(scan.reader.volumes(places)))[placement.used])
 
     groups, voxels = math.ceil(len(placement.used) / GROUP), math.prod(grid.shape)
@@ -77,9 +70,9 @@ def survey_images(inputs: TgvInputs, settings: TgvSettings) -> Survey:
         on_client=not scan.reader.image.portable,
     )
     return Survey(
-        FromImages(placement, scan.gains),
+        FromImages(placement, scan.gains, plane),
         grid,
-        axis,
+        plane,
         placement,
         scan.mask,
         scan.mask,

@@ -9,13 +9,15 @@ import scipy.ndimage
 
 from distrecon.engine.job import ArraySpec
 from distrecon.errors import InputError
-from distrecon.families.brain import brain_mask
-from distrecon.families.dsi.acquisition import fit_drift
+from distrecon.families.brain import brain_on
+from distrecon.families.dsi.acquisition import describe, plausible_drift
 from distrecon.families.dsi.placement import Placement, place
 from distrecon.io.gradients import fsl_axes, read_table
 from distrecon.io.grid import SPACE
 from distrecon.io.images import read_mask
+from distrecon.io.limits import DIFFUSION_VOLUMES
 from distrecon.io.raw import RawScan, open_raw
+from distrecon.io.window import Plane
 from distrecon.numerics.arrays import Array, Floats, Mask
 from distrecon.numerics.threads import parallel_map
 
@@ -27,11 +29,11 @@ from .steps import FromKspace
 from .survey import Survey
 
 _LOW_B_SHOTS, _HIGH_B_SHOTS = 4, 12
-_LARGE_DRIFT = 0.25
 
 
 def survey_kspace(path: Path, inputs: TgvInputs, settings: TgvSettings) -> Survey:
     table = read_table(_table_path(path, inputs.bval, "bval"), _table_path(path, inputs.bvec, "bvec"))
+    DIFFUSION_VOLUMES.check(table.name, len(table.b_values))
     scan = open_raw(path, settings.counter, len(table.b_values))
     grid, warnings, entries = scan.grid, list(scan.warnings), [scan.file.entry("kspace"), table.entry()]
     volumes = place(table, fsl_axes(grid), settings.bmax)
@@ -54,17 +56,15 @@ def survey_kspace(path: Path, inputs: TgvInputs, settings: TgvSettings) -> Surve
 
     s0, low_b = images[..., :n_unweighted].mean(axis=3), images[..., n_unweighted:].mean(axis=3)
     # Fluid is bright in one of these images and darker in the other, so that the brain is more even in their mean.
-    inside = (brain_mask(np.sqrt(s0) * np.sqrt(low_b), grid.voxel_size_mm) if mask is None else mask) & (s0 > 0)
+    inside = (brain_on(grid, np.sqrt(s0) * np.sqrt(low_b)) if mask is None else mask) & (s0 > 0)
     if not inside.any():
         raise InputError(f"{scan.file.path}: there is no signal in the mask at b=0. Check the table, or set --mask")
-    line_share, n_sampled = float(np.mean(rows >= 0)), len(np.unique(placement.columns))
+    line_share = float(np.mean(rows >= 0))
     region = inside if line_share == 1 else _support(s0, inside, receiver.noise / math.sqrt(line_share))
 
-    inferred: dict[str, Any] = {
-        "grid": grid.describe(),
-        "lattice": placement.lattice.describe(),
-        "volumes": f"{len(volumes.used)}, of which {np.count_nonzero(volumes.unweighted)} at b=0",
-        "sampled": f"{n_sampled} of {len(placement.lattice.points)} points, counting opposite ones as one",
+    inferred, doubts = describe(grid, volumes)
+    warnings += doubts
+    inferred |= {
         "kspace": f"{len(shots)} shots a slice, {100 * line_share:.3g} % of their lines, "
         f"readouts of {scan.file.header.samples} samples",
         "coils": f"{scan.coils}, with {'estimated' if maps is None else 'given'} sensitivities",
@@ -74,15 +74,8 @@ def survey_kspace(path: Path, inputs: TgvInputs, settings: TgvSettings) -> Surve
     drift = np.ones(len(shots))
     if settings.drift == "fit":
         times = rows[0].max(axis=1).argsort().argsort()
-        fitted = fit_drift(times[:n_unweighted], images[inside][:, :n_unweighted].mean(axis=0, dtype=float), len(shots))
-        if np.abs(fitted - 1).max() > _LARGE_DRIFT:
-            warnings.append("the b=0 images differ too much for drift, which is not corrected")
-        elif (fitted != 1).any():
-            drift, inferred["drift"] = fitted[times], f"{100 * (fitted[-1] - 1):+.1f} % by the last shot, corrected"
-    if beyond := np.count_nonzero(~volumes.used):
-        warnings.append(f"{beyond} volumes lie beyond --bmax, and are not used")
-    if grid.code == 0:
-        warnings.append("the file has no orientation, so left and right are a guess in the directions too")
+        means = images[inside][:, :n_unweighted].mean(axis=0, dtype=float)
+        drift = plausible_drift(times[:n_unweighted], means, len(shots), inferred, warnings)[times]
     if scan.coils * line_share < 0.55:
         warnings.append("there are too few coils for so few lines of k-space, so the images will stay folded")
 
@@ -96,7 +89,7 @@ def survey_kspace(path: Path, inputs: TgvInputs, settings: TgvSettings) -> Surve
     return Survey(
         FromKspace(scan.file, placement, drift, receiver, maps is not None),
         grid,
-        2,
+        Plane(2),
         placement,
         inside,
         region,

@@ -242,7 +242,7 @@ REFUSALS = {
         {"mask": 0 * s[..., 0] + [1, 0, 0]},
     ),
     "no refocusing angle in degrees": lambda f, s: (as_scan(s), {"flip_angle_map": np.full(s.shape[:3], 0.9)}),
-    "differs from the scan's": lambda f, s: (as_scan(s), {"flip_angle_map": np.full((2, 2, 2), 150)}),
+    "not on the scan's grid": lambda f, s: (as_scan(s), {"flip_angle_map": np.full((2, 2, 2), 150)}),
     "a map of angles is one volume": lambda f, s: (as_scan(s), {"flip_angle_map": as_scan(s)}),
     "either --flip-angle or": lambda f, s: (as_scan(s), {"flip_angle_map": s[..., 0], "flip_angle": 150}),
     "no 'magnitude'": lambda f, s: (as_scan(s).to_dataset(name="chi"), {}),
