@@ -14,11 +14,11 @@ from distrecon.numerics.arrays import Array, Floats, Mask
 
 from .gradients import GradientTable, read_table
 from .images import Checksum, Image, magnitude_of, open_image, open_variable, read_unchanged, scaled
+from .inheritance import find_table
 from .limits import DIFFUSION_VOLUMES
 from .names import find_dwi
 from .nifti import NiftiImage
 from .scaling import overflowed
-from .sidecar import stem
 
 
 def open_dwi(source: Any, bval: Any, bvec: Any) -> tuple[Image, GradientTable]:
@@ -27,7 +27,7 @@ def open_dwi(source: Any, bval: Any, bvec: Any) -> tuple[Image, GradientTable]:
         image: Image = open_variable(source, "magnitude")
     else:
         if is_location(source) and as_path(source).is_dir():
-            source = find_dwi(as_path(source), lambda path: bool(_find_table(path.absolute(), "bval")))
+            source = find_dwi(as_path(source), lambda path: bool(find_table(path.absolute(), "bval")))
         image = open_image(source, "the diffusion scan")
     if sum(length > 1 for length in image.extra) != 1:
         shape = (*image.grid.shape, *image.extra)
@@ -37,22 +37,8 @@ def open_dwi(source: Any, bval: Any, bvec: Any) -> tuple[Image, GradientTable]:
     return image, read_table(tables[0], tables[1], math.prod(image.extra))
 
 
-def _find_table(image: Path, suffix: str) -> Path | None:
-    """The table with the image's own name, or else the nearest that applies by the inheritance of BIDS."""
-    if (own := image.with_name(f"{stem(image)}.{suffix}")).is_file():
-        return own
-    folders = list(image.parents)
-    root = next((i for i, folder in enumerate(folders) if (folder / "dataset_description.json").is_file()), -1)
-    *entities, kind = stem(image).split("_")
-    for folder in folders[: root + 1]:
-        named = {path: path.stem.split("_") for path in sorted(folder.glob(f"*.{suffix}"))}
-        if found := [path for path, words in named.items() if words[-1] == kind and set(words[:-1]) <= set(entities)]:
-            return max(found, key=lambda path: len(named[path]))
-    return None
-
-
 def _beside(image: Image, suffix: str) -> Path:
-    found = _find_table(image.path, suffix) if isinstance(image, NiftiImage) else None
+    found = find_table(image.path, suffix) if isinstance(image, NiftiImage) else None
     if found is None:
         raise InputError(f"{image.name}: no .{suffix} file of the same name is beside it. Give --{suffix}")
     return found

@@ -1,6 +1,5 @@
 """Gradient tables: FSL's .bval and .bvec files, and its convention for their axes."""
 
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from distrecon.locations import as_path, is_location
 from distrecon.numerics.arrays import Array
 
 from .grid import Grid
-from .text import read_text
+from .number_text import read_numbers
 
 # In s/mm². No scan's largest b-value is outside this range.
 _LEAST_B, _MOST_B = 100.0, 1e6
@@ -94,21 +93,7 @@ def _numbers(source: Any, flag: str) -> tuple[str, Array]:
             raise InputError(f"{flag}: expected a path, or a table of numbers")
         return flag, values
     path = as_path(source).absolute()
-    rows: list[list[float]] = []
-    for number, line in enumerate(read_text(path).replace("−", "-").splitlines(), 1):
-        words = re.findall(r"[^\s,;\"\ufeff\x1a]+", re.split("[#%]", line, maxsplit=1)[0])
-        if wrong := [word for word in words if not _NUMBER.fullmatch(word)]:
-            raise InputError(f"{path}: line {number} holds {wrong[0][:20]!r}, which is not a number")
-        if words and rows and len(words) != len(rows[0]):
-            raise InputError(f"{path}: line {number} has {len(words)} numbers, and the lines above have {len(rows[0])}")
-        if words:
-            rows.append([float(word) for word in words])
-    if not rows:
-        raise InputError(f"{path}: the file holds no numbers")
-    return str(path), np.array(rows)
-
-
-_NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
+    return str(path), read_numbers(path)
 
 
 def table_texts(b_values: Array, vectors: Array) -> dict[str, str]:

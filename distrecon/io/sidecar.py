@@ -1,19 +1,21 @@
-"""JSON sidecars, with the inheritance principle of BIDS."""
+"""JSON sidecars, merged as BIDS says."""
 
 import json
 import math
-import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 from distrecon.errors import InputError
 
+from .inheritance import Inheritance, are_rivals
+from .inheritance import stem as stem
+from .json_text import JsonObject, parse_object
 from .text import read_text
 
-
-def stem(path: Path) -> str:
-    return re.sub(r"\.(nii(\.gz)?|json)$", "", path.name, flags=re.IGNORECASE)
+_ABSENT = (None, "", "n/a")
 
 
 @dataclass
@@ -21,47 +23,54 @@ class Sidecar:
     """Each key's value, and the file that had the last word on it."""
 
     entries: dict[str, tuple[Any, Path]] = field(default_factory=dict)
+    doubts: dict[str, str] = field(default_factory=dict)
+    """Why a key's value is ambiguous. That matters only if it is asked for."""
 
     def file(self, key: str) -> Path:
         return self.entries[key][1]
 
     def numbers(self, key: str) -> tuple[float, ...]:
         """A positive number or a list of them; empty if the key is absent."""
+        if key in self.doubts:
+            raise InputError(self.doubts[key])
         value, path = self.entries.get(key, ([], None))
-        try:
-            values = value if isinstance(value, list) else [value]
-            numbers = tuple(math.nan if isinstance(item, bool) else float(item) for item in values)
-        except (TypeError, ValueError, OverflowError):
-            numbers = (math.nan,)
+        numbers = tuple(map(_number, value if isinstance(value, list) else [value]))
         if not all(0 < number < math.inf for number in numbers):
             raise InputError(f"{path}: {key} must be a positive number, and is {json.dumps(value)[:60]}")
         return numbers
 
+    def add(self, path: Path, found: JsonObject) -> None:
+        for key, value in found.content.items():
+            if value in _ABSENT:
+                continue
+            old, source = self.entries.get(key, (value, path))
+            if key in found.repeated:
+                self.doubts[key] = f"{path}: {key} is given twice, with different values. Remove one"
+            elif old != value and are_rivals(source, path):
+                self.doubts[key] = f"{source} and {path.name} both apply, and disagree on {key}. Remove it from one"
+            elif not are_rivals(source, path):
+                self.doubts.pop(key, None)
+            self.entries[key] = (value, path)
+
+
+def _number(value: Any) -> float:
+    """Some converters put numbers in quotes."""
+    try:
+        return math.nan if isinstance(value, bool) or (isinstance(value, str) and "_" in value) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan
+
+
+def read_sidecars(images: Sequence[Path]) -> list[Sidecar]:
+    """For each image, merge the JSON files that apply to it, from the dataset's root down to its own."""
+    files, read = Inheritance(".json"), cache(lambda path: parse_object(read_text(path), f"{path}: the sidecar"))
+    sidecars = [Sidecar() for _ in images]
+    for image, sidecar in zip(images, sidecars, strict=True):
+        for folder in files.levels(image) or [image.parent]:
+            for path in files.applying(folder, image):
+                sidecar.add(path, read(path))
+    return sidecars
+
 
 def read_sidecar(image: Path) -> Sidecar:
-    """Merge the JSON files that apply to an image, from the dataset's root down to its own."""
-    folders = list(image.parents)
-    root = next((i for i, folder in enumerate(folders) if (folder / "dataset_description.json").is_file()), 0)
-    *entities, suffix = stem(image).split("_")
-    sidecar = Sidecar()
-    for folder in reversed(folders[: root + 1]):
-        named = {path: stem(path).split("_") for path in folder.glob("*.json")}
-        applicable = [p for p, parts in named.items() if parts[-1] == suffix and set(parts[:-1]) <= set(entities)]
-        for path in sorted(applicable, key=lambda p: (len(named[p]), stem(p) == stem(image), p.name)):
-            sidecar.entries |= {key: (value, path) for key, value in _read_json(path).items() if value is not None}
-    return sidecar
-
-
-def _read_json(path: Path) -> dict[str, Any]:
-    text = read_text(path)
-    if not text.strip():
-        raise InputError(f"{path}: the file is empty")
-    try:
-        content = json.loads(text, strict=False)
-    except RecursionError:
-        raise InputError(f"{path}: the JSON is nested too deeply") from None
-    except ValueError as error:
-        raise InputError(f"{path}: not valid JSON: {error}") from None
-    if not isinstance(content, dict):
-        raise InputError(f"{path}: a sidecar is a JSON object, in braces")
-    return content
+    return read_sidecars([image])[0]

@@ -1,30 +1,30 @@
 """Text files, in the encodings that editors and shells save them in."""
 
-import codecs
+import json
 from pathlib import Path
 
 from distrecon.errors import InputError
 from distrecon.locations import cause_of, open_binary
 
 MAX_BYTES = 16 * 2**20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
     try:
         with open_binary(path, 2**16) as file:
-            data = file.read(MAX_BYTES + 1)
+            data = file.read(max_bytes + 1)
     except OSError as error:
         raise InputError(f"{path}: {cause_of(error)}") from None
-    if len(data) > MAX_BYTES:
-        raise InputError(f"{path}: over the limit of {MAX_BYTES // 2**20} MiB for a text file")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    # Only numbers and ASCII keys are read, so a name in some legacy code page may come out garbled.
-    return data.decode(encoding, errors="replace")
+    if len(data) > max_bytes:
+        raise InputError(f"{path}: over the limit of {max_bytes // 2**20} MiB for such a file")
+    return decode(data)
+
+
+def decode(data: bytes) -> str:
+    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. Lines end in a line feed alone.
+
+    A character of a legacy code page comes out as U+FFFD, which is in no number and no key.
+    """
+    text = data.decode(json.detect_encoding(data), errors="replace")
+    # Editors on DOS end a file with Ctrl-Z, and C programs with a zero.
+    return text.lstrip("\ufeff").rstrip("\x1a\0").replace("\r\n", "\n").replace("\r", "\n")

@@ -4,6 +4,7 @@ Every value stays text, as on a command line, and its setting gives it a type. S
 wanted, and `010`, `no` and `1:30:00` are not the numbers and booleans that YAML 1.1 makes of them.
 """
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,8 @@ from .text import read_text
 
 MAX_CHARACTERS = 2**18
 MAX_DEPTH = 16
+# YAML allows tabs after a key, a dash or a comma, and before a comment or the end of a line. PyYAML does not.
+_LOOSE_TABS = re.compile(r"(?<=[:,-])[ \t]+|(?<![ \t])[ \t]++(?=#|$)", re.MULTILINE)
 _NULLS = ("", "~", "null", "Null", "NULL")
 
 
@@ -27,22 +30,32 @@ def parse_yaml(text: str, name: str) -> Any:
     """None for a text with no content."""
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"{name}: over the limit of {MAX_CHARACTERS:,} characters for YAML")
-    # Editors on DOS end a file with Ctrl-Z, and web pages indent with spaces that do not break.
-    events = yaml.parse(text.rstrip("\x1a\0").replace("\xa0", " "), yaml.BaseLoader)
+    # Web pages indent with spaces that do not break.
+    text = text.replace("\xa0", " ")
     try:
-        documents = [
-            _node(next(events), events, name, 0) for event in events if isinstance(event, yaml.DocumentStartEvent)
-        ]
+        try:
+            documents = _documents(text, name)
+        except yaml.scanner.ScannerError:
+            documents = _documents(_LOOSE_TABS.sub(lambda gap: gap[0].replace("\t", " "), text), name)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         hint = ". Indent with spaces" if "'\\t'" in str(error.problem) else ""
+        hint = ". Put a path with backslashes in single quotes" if "escape" in str(error.problem) else hint
         raise InputError(f"{name}: line {line}: not valid YAML: {error.problem}{hint}") from None
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, error.position) + 1
+        raise InputError(f"{name}: line {line}: not YAML: it holds the character U+{error.character:04X}") from None
     except (yaml.YAMLError, ValueError, OverflowError) as error:
         raise (error if isinstance(error, InputError) else InputError(f"{name}: not YAML: {error}")) from None
     documents = [document for document in documents if document is not None]
     if len(documents) > 1:
         raise InputError(f"{name}: holds {len(documents)} YAML documents, and one is expected")
     return documents[0] if documents else None
+
+
+def _documents(text: str, name: str) -> list[Any]:
+    events = yaml.parse(text, yaml.BaseLoader)
+    return [_node(next(events), events, name, 0) for event in events if isinstance(event, yaml.DocumentStartEvent)]
 
 
 def _node(event: Any, events: Iterator[Any], name: str, depth: int) -> Any:
@@ -67,7 +80,7 @@ def _node(event: Any, events: Iterator[Any], name: str, depth: int) -> Any:
         elif not isinstance(item, str):
             raise refuse("a key must be a word", inner)
         elif item in mapping:
-            raise refuse(f"{item!r} is given twice", inner)
+            raise refuse(f"{item[:60]!r} is given twice", inner)
         else:
             mapping[item] = _node(next(events), events, name, depth + 1)
     return items if isinstance(event, yaml.SequenceStartEvent) else mapping
