@@ -8,9 +8,10 @@ import itertools
 import json
 import math
 import re
+import struct
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,13 +24,17 @@ from distrecon.numerics.arrays import Array, Shape
 
 from .grid import SPACE, Grid
 from .images import ArrayImage, Image, open_image
+from .json_text import check_depth, parse_object, standard
 from .nifti import NiftiImage, open_nifti, read_extensions, write_nifti
 
 _CODE = 44
 _INTENT = "mrs_v0_11"
+_VERSIONED = re.compile(r"mrs_v\d+_\d+", re.ASCII)
 _DEFAULT_TAGS = ("DIM_COIL", "DIM_DYN", "DIM_INDIRECT_0")
 _HIGHER = re.compile(r"coil|dyn|edit|meas|isis|metcycle|phase_cycle|(indirect|user)_[0-2]")
-_MAX_NESTING = 32
+# The keys that place the spectrum's axis.
+_AXIS_KEYS = ("SpectrometerFrequency", "ResonantNucleus", "SpecFreqChemShift", "RxOffset")
+_SPECTRAL_UNITS = {32: "Hz", 40: "ppm", 48: "rad/s"}
 
 
 @dataclass(frozen=True)
@@ -67,7 +72,7 @@ class MrsHeader:
 
     def with_step(self, method: str, details: str) -> "MrsHeader":
         step = {
-            "Time": datetime.now(UTC).isoformat(timespec="milliseconds"),
+            "Time": datetime.now().isoformat(timespec="milliseconds"),
             "Program": "distrecon",
             "Version": __version__,
             "Method": method,
@@ -86,7 +91,7 @@ class MrsHeader:
         return replace(self, extension={**self.extension, "ProcessingApplied": [*steps, last]})
 
     def to_attrs(self) -> dict[str, Any]:
-        return {"nifti_mrs": asdict(self)}
+        return {"nifti_mrs": standard(asdict(self))}
 
 
 class Stretch(NamedTuple):
@@ -139,7 +144,14 @@ class MrsImage:
 
 
 def is_mrs(path: Path) -> bool:
-    return any(code == _CODE for code, _ in read_extensions(open_nifti(path))[1])
+    image = open_nifti(path)
+    try:
+        return any(code == _CODE for code, _ in read_extensions(image)[1])
+    except InputError:
+        # NIfTI has malformed extensions passed over. Only FIDs cannot do without them.
+        if image.dtype.kind == "c":
+            raise
+        return False
 
 
 def open_mrs(source: Any, name: str) -> MrsImage:
@@ -161,17 +173,15 @@ def open_mrs(source: Any, name: str) -> MrsImage:
         image = replace(image, data=image.data.transpose(*SPACE, "time", ...), portable=stored)
         lengths = image.data.shape[3:]
         _check_values(name, image.data.dtype, lengths)
-        try:
-            header = MrsHeader(**image.data.attrs["nifti_mrs"])
-        except (KeyError, TypeError):
-            raise InputError(
-                f"{name}: the array needs a 'nifti_mrs' attribute: a dict of 'dwell_s' and the header 'extension'"
-            ) from None
+        header = _array_header(name, image.data.attrs)
         named = zip(map(str, image.data.dims[4:]), _DEFAULT_TAGS, strict=False)
         tags = [f"DIM_{dim.upper()}" if _HIGHER.fullmatch(dim) else default for dim, default in named]
     header = _checked(image.name, header, tags[: len(lengths) - 1]).with_settings(manifest)
     higher: dict[str, int] = {}
     for dim, length in enumerate(lengths[1:], 5):
+        varied = header.extension.get(f"dim_{dim}_header")
+        if isinstance(varied, dict) and (keys := [key for key in _AXIS_KEYS if key in varied]):
+            warnings.append(f"{image.name}: {keys[0]} changes along dimension {dim}, and one value is used for all")
         label = header.extension[f"dim_{dim}"].removeprefix("DIM_").lower()
         higher[label if _HIGHER.fullmatch(label) and label not in higher else f"dim_{dim}"] = length
     return MrsImage(image, header, lengths[0], higher, warnings)
@@ -184,8 +194,23 @@ def _check_values(name: str, dtype: np.dtype[Any], extra: Shape) -> None:
         raise InputError(f"{name}: has no fourth axis, which in NIfTI-MRS is the time of the FID")
 
 
+def _array_header(name: str, attrs: Mapping[str, Any]) -> MrsHeader:
+    try:
+        header = MrsHeader(**attrs["nifti_mrs"])
+        for code, content in header.other_extensions:
+            struct.pack("i", code)
+            base64.b64decode(content)
+        if _VERSIONED.fullmatch(header.intent_name):
+            return header
+    except (KeyError, TypeError, ValueError, struct.error):
+        pass
+    raise InputError(f"{name}: the array needs a 'nifti_mrs' attribute: a dict of 'dwell_s' and the header 'extension'")
+
+
 def _file_header(image: NiftiImage, warnings: list[str]) -> MrsHeader:
     header, extensions = read_extensions(image)
+    if unit := _SPECTRAL_UNITS.get(int(header["xyzt_units"]) & 0x38):
+        raise InputError(f"{image.name}: its fourth axis is in {unit}, and NIfTI-MRS holds FIDs, not spectra")
     content = next((content for code, content in extensions if code == _CODE), None)
     if content is None:
         raise InputError(
@@ -198,34 +223,29 @@ def _file_header(image: NiftiImage, warnings: list[str]) -> MrsHeader:
         # No number or key depends on the code page.
         text = content.decode("cp1252", "replace")
         warnings.append(f"{image.name}: the header extension is not UTF-8, so names in it were read as Windows-1252")
-    try:
-        extension = json.loads(text.rstrip("\0"), strict=False)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{image.name}: the NIfTI-MRS header extension is not valid JSON: {error}") from None
-    intent = re.match(rb"mrs_v\d+_\d+", header["intent_name"].item())
+    extension, repeated = parse_object(text.rstrip("\0"), f"{image.name}: the NIfTI-MRS header extension")
+    if doubtful := repeated.intersection(_AXIS_KEYS):
+        raise InputError(f"{image.name}: {min(doubtful)} is in the header extension twice, with different values")
+    intent = _VERSIONED.match(header["intent_name"].item().decode("latin-1"))
     others = [[code, base64.b64encode(content).decode()] for code, content in extensions if code != _CODE]
     # A header that names no unit of time is in seconds.
     dwell_s = image.step_s or float(header["pixdim"][4])
-    return MrsHeader(extension, dwell_s, intent[0].decode() if intent else _INTENT, others)
+    return MrsHeader(extension, dwell_s, intent[0] if intent else _INTENT, others)
 
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, int | float | np.floating) and not isinstance(value, bool) and bool(-1e30 < value < 1e30)
 
 
-def _too_deep(value: Any, levels: int) -> bool:
-    items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
-    return levels < 0 or any(_too_deep(item, levels - 1) for item in items)
-
-
 def _checked(name: str, header: MrsHeader, tags: list[str]) -> MrsHeader:
     """With the required keys in the standard's form, and `tags` for higher dimensions that have none."""
-    if not isinstance(header.extension, dict) or _too_deep(header.extension, _MAX_NESTING):
-        raise InputError(f"{name}: the header extension must be a JSON object of at most {_MAX_NESTING} levels")
+    if not isinstance(header.extension, dict):
+        raise InputError(f"{name}: the header extension must be a JSON object")
+    check_depth(header.extension, f"{name}: the header extension")
     try:
         # An array's header may hold NumPy values.
         extension = json.loads(json.dumps(header.extension, default=lambda value: value.tolist()))
-    except (AttributeError, TypeError, RecursionError):
+    except (AttributeError, TypeError, ValueError, RecursionError):
         raise InputError(f"{name}: the header extension holds a value that JSON cannot") from None
 
     def refuse(key: str, wanted: str) -> InputError:
@@ -246,7 +266,9 @@ def _checked(name: str, header: MrsHeader, tags: list[str]) -> MrsHeader:
     if not isinstance(extension.get("ProcessingApplied") or [], list):
         raise refuse("ProcessingApplied", "a list")
     for dim, default in enumerate(tags, 5):
-        if not isinstance(extension.setdefault(f"dim_{dim}", default), str):
+        if extension.get(f"dim_{dim}") is None:
+            extension[f"dim_{dim}"] = default
+        if not isinstance(extension[f"dim_{dim}"], str):
             raise refuse(f"dim_{dim}", f'a tag such as "{default}"')
     if not _is_number(header.dwell_s) or not 0 < header.dwell_s < 0.1:
         raise InputError(f"{name}: a dwell time of {header.dwell_s} s is not plausible. Check pixdim[4] and its unit")
@@ -272,7 +294,7 @@ def write_mrs(path: Path, pieces: Iterable[Array], grid: Grid, extra: Shape, hea
         extra=extra,
         step_s=header.dwell_s,
         intent_name=header.intent_name,
-        extensions=[(_CODE, json.dumps(header.extension).encode()), *others],
+        extensions=[(_CODE, json.dumps(standard(header.extension)).encode()), *others],
         nifti2=True,
         mark=mark,
     )
@@ -280,7 +302,8 @@ def write_mrs(path: Path, pieces: Iterable[Array], grid: Grid, extra: Shape, hea
 
 def export_mrs(path: Path, array: Any, grid: Grid, manifest: Mapping[str, Any]) -> None:
     """Stream a store's array into a file."""
-    header = MrsHeader(**array.attrs["nifti_mrs"]).with_settings(manifest)
+    name = f"the source of {path}"
+    header = _checked(name, _array_header(name, array.attrs), []).with_settings(manifest)
     step = array.chunks[3]
     pieces = (
         array[:, :, :, start : start + step, *index[::-1]]

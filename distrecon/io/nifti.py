@@ -20,8 +20,12 @@ from .grid import MM_PER_UNIT, Grid
 
 MAX_VOXELS = 2**29
 MAX_HEADER_BYTES = 16 * 2**20
+MAX_EXTENSIONS = 1024
 _GZIP_MAGIC = b"\x1f\x8b"
 _DEFLATE_MAX_RATIO = 1032
+# A compressed file that claims to be this large, and to have shrunk this much, is counted before room is made for it.
+_LARGE_BYTES, _DOUBTFUL_RATIO = 2**26, 32
+_LINE_ENDS = b"\r\n\x1a\n"
 _HEADERS = {348: (nib.Nifti1Header, b"n+1"), 540: (nib.Nifti2Header, b"n+2")}
 # A gzip header with a comment and no time stamp. Any program that saves the image again drops the
 # comment, which it would not do with a mark in the NIfTI header.
@@ -73,9 +77,9 @@ class NiftiImage:
                         f"{self.path}: the file is truncated: its header claims {count} volumes of "
                         f"{self.grid.describe()}, and the data ends in volume {index + 1}"
                     )
-                if index == count - 1:
-                    # Reaching the end is what makes gzip check its checksum.
-                    file.read(1)
+                # Reaching the end is what makes gzip check its checksum, and the image may end before the file does.
+                while index == count - 1 and isinstance(file, igzip.IGzipFile) and file.read(2**20):
+                    pass
                 yield buffer.view(self.dtype).reshape(self.grid.shape, order="F")
 
 
@@ -91,37 +95,55 @@ def open_nifti(path: Path) -> NiftiImage:
         slope, intercept = header.get_slope_inter()
         # Some writers leave the offset at zero, which the standard reads as "right after the header".
         offset = max(header.get_data_offset(), header.single_vox_offset)
-        grid = _grid(header, (*shape, 1, 1)[:3]) if shape else None
+        with np.errstate(all="ignore"):
+            grid = _grid(header, (*shape, 1, 1)[:3]) if shape else None
     except (KeyError, ValueError, OverflowError, nib.spatialimages.HeaderDataError) as error:
         raise InputError(f"{path}: the NIfTI header is damaged ({error})") from None
     if grid is None or min(shape) < 1 or not 0 < header["dim"][0] < 8:
         raise InputError(f"{path}: the image is empty: its header gives the shape {shape}")
     if dtype.kind not in "iufc":
-        raise InputError(f"{path}: holds {header.get_value_label('datatype')} values, not numbers")
+        raise InputError(f"{path}: holds {header.get_value_label('datatype')} values. Convert it to float32")
     claimed, held = offset + math.prod(shape) * dtype.itemsize, path.stat().st_size
+    cut = InputError(f"{path}: the file is truncated: its header claims {claimed:,} bytes, and it holds {held:,}")
     if claimed > held * (_DEFLATE_MAX_RATIO if compressed else 1):
-        raise InputError(f"{path}: the file is truncated: its header claims {claimed:,} bytes, and it holds {held:,}")
+        raise cut
+    if offset > MAX_HEADER_BYTES:
+        raise InputError(f"{path}: its header is over the limit of {MAX_HEADER_BYTES // 2**20} MiB")
     if math.prod(grid.shape) > MAX_VOXELS:
         raise InputError(f"{path}: {grid.describe()} is over the limit of {MAX_VOXELS:,} voxels in a volume")
+    volume_bytes = math.prod(grid.shape) * dtype.itemsize
+    if volume_bytes > _LARGE_BYTES and claimed > held * _DOUBTFUL_RATIO and not _holds(path, offset + volume_bytes):
+        raise cut
+    # Some writers leave bitpix unset or stale. It is believed only if the file has the length that it implies.
+    bits = int(header["bitpix"])
+    if bits in (16, 32, 64, 128) and bits > 8 * dtype.itemsize and _holds(path, offset + math.prod(shape) * bits // 8):
+        raise InputError(f"{path}: the NIfTI header is damaged: its datatype is {dtype.name}, and its bitpix {bits}")
     seconds = {8: 1.0, 16: 1e-3, 24: 1e-6}.get(int(header["xyzt_units"]) & 0x38, 0.0) * float(header["pixdim"][4])
     step = seconds if 0 < seconds < math.inf else None
     return NiftiImage(path, grid.check(str(path)), shape[3:], dtype, offset, slope or 1.0, intercept or 0.0, step)
 
 
+def _holds(path: Path, length: int) -> bool:
+    with _reading(path, 2**22) as file:
+        file.seek(length - 1)
+        return bool(file.read(1))
+
+
 def read_extensions(image: NiftiImage) -> tuple[Any, list[tuple[int, bytes]]]:
     """nibabel's view of the header, and the code and content of each extension."""
-    if image.offset > MAX_HEADER_BYTES:
-        raise InputError(f"{image.path}: its header is over the limit of {MAX_HEADER_BYTES // 2**20} MiB")
     with _reading(image.path) as file:
         start = file.read(image.offset)
     header = _parse_header(image.path, start)
-    found, at = [], header.single_vox_offset
+    found: list[tuple[int, bytes]] = []
+    at = header.single_vox_offset
     while at + 8 <= len(start) and start[header.sizeof_hdr]:
         size, code = struct.unpack_from(header.endianness + "ii", start, at)
         if size == 0:
             break
         if not 8 <= size <= len(start) - at:
             raise InputError(f"{image.path}: a header extension is damaged: it claims {size:,} bytes")
+        if len(found) == MAX_EXTENSIONS:
+            raise InputError(f"{image.path}: its header is over the limit of {MAX_EXTENSIONS} extensions")
         found.append((code, start[at + 8 : at + size]))
         at += size
     return header, found
@@ -139,22 +161,39 @@ def _parse_header(path: Path, start: bytes) -> Any:
             header = kind(start[:size], endianness=order, check=False)
             if header["magic"].item()[:3] != magic:
                 raise InputError(f"{path}: not a single-file NIfTI image; convert it to .nii or .nii.gz")
+            if magic == b"n+2" and start[8:12] not in (_LINE_ENDS, bytes(4)):
+                raise InputError(f"{path}: the file is damaged: it was copied as text, which changed its line ends")
             return header
-    raise InputError(f"{path}: not a NIfTI file")
+    hint = ": it was compressed twice. Unpack it once" if start.startswith(_GZIP_MAGIC) else ""
+    raise InputError(f"{path}: not a NIfTI file{hint}")
 
 
 def _grid(header: Any, shape: Shape) -> Grid:
     unit = {1: "meter", 3: "micron"}.get(int(header["xyzt_units"]) & 7, "mm")
     to_mm = np.diag([*[MM_PER_UNIT[unit]] * 3, 1])
     sizes = np.abs(header["pixdim"][1:4])
-    header["pixdim"][1:4] = np.where((sizes == 0) & (np.array(shape) == 1), 1, sizes)
+    is_unset = ~np.isfinite(sizes) | (sizes == 0)
+    header["pixdim"][1:4] = np.where(is_unset & (np.array(shape) == 1), 1, sizes)
     header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1
-    sform, qform = (int(header[name]) if 0 < header[name] <= 5 else 0 for name in ("sform_code", "qform_code"))
+    codes = [int(header[name]) for name in ("sform_code", "qform_code")]
+    sform, qform = (code if 0 < code <= 5 else 0 for code in codes)
+    if not sform and not qform:
+        # Any positive code gives an orientation. One that the standard has no name for is to some other space.
+        sform, qform = (2 * (code > 0) for code in codes)
     if not sform:
-        return Grid(shape, to_mm @ (header.get_qform() if qform else header.get_base_affine()), unit, qform)
+        return Grid(shape, to_mm @ (_qform(header) if qform else header.get_base_affine()), unit, qform)
     # Registration rewrites the sform, and leaves the scanner's own coordinates in the qform.
-    scanner = to_mm @ header.get_qform() if sform > 1 and qform == 1 else None
+    scanner = to_mm @ _qform(header) if sform > 1 and qform == 1 else None
+    if scanner is not None and not (np.isfinite(scanner).all() and np.linalg.matrix_rank(scanner[:3, :3]) == 3):
+        raise ValueError("the qform, which alone says where the scanner's axes are, is singular or not finite")
     return Grid(shape, to_mm @ header.get_sform(), unit, sform, scanner)
+
+
+def _qform(header: Any) -> Array:
+    """Rounding can take the quaternion of a half turn just past unit length, which nibabel would refuse."""
+    if 1 < sum(float(header[f"quatern_{part}"]) ** 2 for part in "bcd") < 1.001:
+        header.quaternion_threshold = 0.001
+    return np.asarray(header.get_qform())
 
 
 def write_nifti(

@@ -35,6 +35,7 @@ _NOT_IMAGING = {
 }
 FLAG_BITS = _IMAGING | _NOT_IMAGING
 _MOST_NOISE_READOUTS = 512
+_MOST_UNDERSAMPLING = 256
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,11 @@ def open_raw(path: Path, counter: str = "contrast", n_volumes: int | None = None
             f"{name}: only {present} of the {len(numbers)} slices × {len(keys)} images are there. "
             "The scan may have been cut short"
         )
+    claimed, held = len(numbers) * len(keys) * height * file.header.samples, int(own["number_of_samples"].sum())
+    if claimed > _MOST_UNDERSAMPLING * held:
+        raise InputError(f"{name}: its header claims {claimed:,} points of k-space, and it holds only {held:,}")
+    if len(numbers) < file.planned_slices:
+        warnings.append(f"the header speaks of {file.planned_slices} slices, and the file holds {len(numbers)}")
     rows = np.full((len(numbers), len(keys), height), -1)
     rows[places[slices], shots, lines[imaging]] = imaging
     if np.count_nonzero(rows >= 0) < len(imaging):

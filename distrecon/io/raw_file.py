@@ -15,12 +15,16 @@ from distrecon.errors import InputError
 from distrecon.locations import cause_of, kept_copy, version_of
 from distrecon.numerics.arrays import Array
 
-from .raw_header import RawHeader, parse_header
+from .raw_header import MAX_XML_BYTES, RawHeader, parse_header
 
 _FIELDS = (
     *("flags", "idx", "encoding_space_ref", "active_channels", "sample_time_us"),
     *("number_of_samples", "center_sample", "discard_pre", "discard_post"),
     *("position", "read_dir", "phase_dir", "slice_dir"),
+)
+_INDICES = (
+    *("kspace_encode_step_1", "kspace_encode_step_2", "average", "slice", "contrast"),
+    *("phase", "repetition", "set", "segment", "user"),
 )
 _BATCH = 512
 # The largest that single precision can square and sum.
@@ -41,6 +45,17 @@ def _dataset(path: Path) -> Iterator[Any]:
         is_damage = error.errno is None and not isinstance(error, FileNotFoundError | PermissionError)
         cause = f"the file is truncated or damaged ({error})" if is_damage else cause_of(error)
         raise InputError(f"{path}: {cause}") from None
+
+
+@contextmanager
+def _hdf5_errors(path: Path) -> Iterator[None]:
+    """h5py spreads the faults that HDF5 finds in a file over Python's own kinds of error."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (KeyError, ValueError, TypeError, RuntimeError, OverflowError) as error:
+        raise InputError(f"{path}: the file is truncated or damaged ({error})") from None
 
 
 def _open(plain: BinaryIO, local: Path, path: Path) -> Any:
@@ -65,6 +80,7 @@ class RawFile:
     header: RawHeader
     checksum: str
     stamp: str
+    planned_slices: int
 
     @contextmanager
     def open(self) -> Iterator["Readouts"]:
@@ -135,12 +151,13 @@ class Readouts:
 def survey_file(path: Path) -> tuple[RawFile, Array]:
     """Read a whole file, so that damage shows before any work. Also gives the header of every acquisition."""
     path = path.absolute()
-    with _dataset(path) as group:
+    with _hdf5_errors(path), _dataset(path) as group:
         stamp, table, xml = version_of(path), group["data"], group["xml"]
-        texts = np.ravel(xml[()]) if isinstance(xml, h5py.Dataset) else np.empty(0)
+        is_text = isinstance(xml, h5py.Dataset) and xml.size == 1 and xml.dtype.itemsize <= MAX_XML_BYTES
+        texts = np.ravel(xml[()]) if is_text else np.empty(0)
         if not _holds_acquisitions(table) or len(texts) != 1 or not isinstance(texts[0], bytes):
             raise InputError(f"{path}: not an ISMRMRD scan: it has no XML header, or no acquisitions")
-        header = parse_header(str(path), bytes(texts[0]))
+        header, slices = parse_header(str(path), bytes(texts[0]))
         checksum, heads = isal_zlib.crc32(repr(header).encode()), []
         kept = np.dtype([(field, table.dtype["head"][field]) for field in _FIELDS])
         for start in range(0, len(table), _BATCH):
@@ -158,7 +175,7 @@ def survey_file(path: Path) -> tuple[RawFile, Array]:
                 raise InputError(f"{path}: some samples are NaN, infinite, or beyond ±{_LARGEST_SAMPLE:g}")
             checksum = isal_zlib.crc32(values, isal_zlib.crc32(head.tobytes(), checksum))
             heads.append(head)
-    return RawFile(path, header, f"{checksum:08x}", stamp), np.concatenate(heads)
+    return RawFile(path, header, f"{checksum:08x}", stamp, slices), np.concatenate(heads)
 
 
 def _holds_acquisitions(table: Any) -> bool:
@@ -168,5 +185,6 @@ def _holds_acquisitions(table: Any) -> bool:
         and len(table) > 0
         and {"head", "data"} <= set(table.dtype.names or ())
         and set(_FIELDS) <= set(table.dtype["head"].names or ())
+        and set(_INDICES) <= set(table.dtype["head"]["idx"].names or ())
         and h5py.check_vlen_dtype(table.dtype["data"]) == np.float32
     )

@@ -1,6 +1,7 @@
 """What an ISMRMRD file says of its encoding, and of its place in the scanner."""
 
 import math
+import re
 from typing import NamedTuple
 from xml.etree import ElementTree
 
@@ -10,13 +11,18 @@ from distrecon.errors import InputError
 from distrecon.numerics.arrays import Array
 
 from .grid import Grid
+from .text import decode
 
 MAX_MATRIX = 4096
+MAX_XML_BYTES = 4 * 2**20
+_FARTHEST_MM = 1e6
 PATIENT_TO_SCANNER = np.array([-1, -1, 1])
 """ISMRMRD's axes point left, back and up, as DICOM's do."""
 
 
 class RawHeader(NamedTuple):
+    """Its text goes into the checksums that stores keep, so its fields must stay as they are."""
+
     samples: int
     """Of a whole readout, with its oversampling."""
     shape: tuple[int, int]
@@ -25,12 +31,25 @@ class RawHeader(NamedTuple):
     voxel_size_mm: tuple[float, float, float]
 
 
-def parse_header(name: str, text: bytes | str) -> RawHeader:
-    """Only the fields that are needed, since converters' headers often stray from the schema elsewhere."""
+def _first_encoding(name: str, content: bytes) -> ElementTree.Element | None:
+    if len(content) > MAX_XML_BYTES:
+        raise InputError(f"{name}: the XML header is over the limit of {MAX_XML_BYTES // 2**20} MiB")
+    # Converters copy names into it byte for byte, whatever their code page, and with any padding.
+    text = re.sub("[\0-\x08\x0b-\x1f]", "", decode(content)).strip()
+    if "<!ENTITY" in text:
+        raise InputError(f"{name}: the XML header declares entities, which ISMRMRD does not use")
     try:
-        encoding = ElementTree.fromstring(text.strip()).find("{*}encoding")
+        return ElementTree.fromstring(text).find("{*}encoding")
     except (ElementTree.ParseError, LookupError, ValueError) as error:
         raise InputError(f"{name}: the XML header is damaged ({error})") from None
+
+
+def parse_header(name: str, content: bytes) -> tuple[RawHeader, int]:
+    """Also gives the number of slices that were planned.
+
+    Only the fields that are needed are read, since converters' headers often stray from the schema elsewhere.
+    """
+    encoding = _first_encoding(name, content)
 
     def field(path: str) -> str:
         return "" if encoding is None else encoding.findtext("{*}" + path.replace("/", "/{*}"), "").strip()
@@ -40,11 +59,16 @@ def parse_header(name: str, text: bytes | str) -> RawHeader:
             value = float(field(path)) if field(path) or default is None else default
         except ValueError:
             value = math.nan
-        if not 0 <= value < 1e6 or (value == 0 and default is None):
+        if not (1e-3 if default is None else 0) <= value < 1e6 or "_" in field(path):
             raise InputError(f"{name}: the XML header's encoding/{path} is missing, or is {field(path)[:20]!r}")
         return value
 
-    samples, lines = (math.ceil(number(f"encodedSpace/matrixSize/{axis}")) for axis in "xy")
+    def whole(path: str, default: int | None = None) -> int:
+        if (value := number(path, default)) % 1:
+            raise InputError(f"{name}: the XML header's encoding/{path} is {value:g}, and must be a whole number")
+        return int(value)
+
+    samples, lines = (whole(f"encodedSpace/matrixSize/{axis}") for axis in "xy")
     if (trajectory := field("trajectory").lower()) != "cartesian":
         advice = ". Correct its ghosts and regrid its ramps first" if trajectory == "epi" else ""
         raise InputError(f"{name}: the trajectory is {trajectory[:20]!r}, and only 'cartesian' is supported{advice}")
@@ -59,7 +83,9 @@ def parse_header(name: str, text: bytes | str) -> RawHeader:
     columns = min(samples, max(1, round(samples * number("reconSpace/fieldOfView_mm/x") / width)))
     centre = int(number("encodingLimits/kspace_encoding_step_1/center", lines // 2))
     sizes = (width / samples, height / lines, number("encodedSpace/fieldOfView_mm/z", 0) or 1.0)
-    return RawHeader(samples, (columns, lines), centre, sizes)
+    first, last = (field(f"encodingLimits/slice/{end}") for end in ("minimum", "maximum"))
+    slices = int(last) - int(first) + 1 if re.fullmatch(r"\d{1,5} \d{1,5}", f"{first} {last}") else 1
+    return RawHeader(samples, (columns, lines), centre, sizes), slices
 
 
 def place_slices(name: str, header: RawHeader, heads: Array) -> tuple[Grid, Array, list[str]]:
@@ -71,7 +97,8 @@ def place_slices(name: str, header: RawHeader, heads: Array) -> tuple[Grid, Arra
     axes = np.stack([heads[f"{axis}_dir"] for axis in ("read", "phase", "slice")], axis=-1).astype(float)
     if not axes.any():
         return Grid(shape, np.diag([*sizes, 1]), code=0), np.arange(len(heads)), []
-    if not np.allclose(axes[0].T @ axes[0], np.eye(3), atol=1e-2) or not np.isfinite(heads["position"]).all():
+    is_sound = (np.abs(axes) < 2).all() and (np.abs(heads["position"]) < _FARTHEST_MM).all()
+    if not is_sound or not np.allclose(axes[0].T @ axes[0], np.eye(3), atol=1e-2):
         raise InputError(f"{name}: the geometry is damaged: it is not three perpendicular directions and a position")
     if not np.allclose(axes, axes[0], atol=1e-3):
         raise InputError(f"{name}: the slices are not parallel, so they make no volume")

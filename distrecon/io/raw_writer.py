@@ -44,6 +44,7 @@ def write_raw(path: Path, grid: Grid, contrasts: int, noise: Array, shots: Itera
             records, start = np.zeros(len(values), table.dtype), len(table)
             fields |= {"version": 1, "scan_counter": start + np.arange(len(values)), "sample_time_us": _SAMPLE_TIME_US}
             fields |= {"number_of_samples": samples, "available_channels": coils, "active_channels": coils}
+            fields["channel_mask"] = np.packbits(np.arange(1024) < coils, bitorder="little").view("<u8")
             for part, entries in ((records["head"], fields), (records["head"]["idx"], counters)):
                 for name, value in entries.items():
                     part[name] = value

@@ -1,6 +1,7 @@
 """NIfTI-MRS, against nibabel and the nifti-mrs package."""
 
 import json
+import re
 import struct
 
 import nibabel as nib
@@ -105,9 +106,9 @@ def test_encodings(tmp_path, encoding):
     ("content", "words"),
     [
         (b"{", "not valid JSON"),
-        (b"[" * 100_000, "not valid JSON"),
+        (b"[" * 100_000, "nested more than"),
         ([1], "a JSON object"),
-        ({**REQUIRED, "a": json.loads("[" * 40 + "]" * 40)}, "at most 32 levels"),
+        ({**REQUIRED, "a": json.loads("[" * 70 + "]" * 70)}, "nested more than 64"),
         ({"ResonantNucleus": ["1H"]}, "SpectrometerFrequency .* is missing"),
         ({**REQUIRED, "SpectrometerFrequency": [123.2e6]}, "in MHz"),
         ({**REQUIRED, "SpectrometerFrequency": ["123,2"]}, "in MHz"),
@@ -136,3 +137,33 @@ def test_an_extension_of_an_impossible_size_is_refused(tmp_path, size):
     (tmp_path / "a.nii").write_bytes(content)
     with pytest.raises(InputError, match="extension is damaged"):
         open_mrs(tmp_path / "a.nii", "csi")
+
+
+def test_null_is_allowed_for_every_optional_key(tmp_path):
+    nulls = dict.fromkeys(["dim_5", "SpectralWidth", "RxOffset", "SpecFreqChemShift", "kSpace", "ProcessingApplied"])
+    scan = open_mrs(save(tmp_path / "a.nii", REQUIRED | nulls, values(3, 2, 1, 8, 2)), "csi")
+    assert (scan.higher, scan.header.centre_ppm(4.65), scan.header.in_kspace) == ({"coil": 2}, 4.65, False)
+
+
+@pytest.mark.parametrize("unit", ["hz", "ppm", "rads"])
+def test_spectra_are_not_taken_for_fids(tmp_path, unit):
+    with pytest.raises(InputError, match="not spectra"):
+        open_mrs(save(tmp_path / "a.nii", dwell=(0.008, unit)), "csi")
+
+
+def test_an_axis_that_is_in_doubt_is_not_used_silently(tmp_path):
+    twice = json.dumps(REQUIRED)[:-1] + ', "SpectrometerFrequency": [297.2]}'
+    with pytest.raises(InputError, match="SpectrometerFrequency is in the header extension twice"):
+        open_mrs(save(tmp_path / "a.nii", twice.encode()), "csi")
+    varied = REQUIRED | {"dim_5": "DIM_DYN", "dim_5_header": {"RxOffset": [0, -2]}}
+    (warning,) = open_mrs(save(tmp_path / "a.nii", varied, values(3, 2, 1, 8, 2)), "csi").warnings
+    assert "RxOffset changes along dimension 5" in warning
+
+
+def test_what_is_written_is_json_with_times_in_the_standards_form(tmp_path):
+    scan = open_mrs(save(tmp_path / "a.nii", REQUIRED | {"PatientWeight": float("nan")}), "csi")
+    header = scan.header.with_step("Nuisance peak removal", "")
+    write_mrs(tmp_path / "b.nii.gz", [values(3, 2, 1, 8)], scan.grid, (8,), header, "mark")
+    written = nib.load(tmp_path / "b.nii.gz").header.extensions[0].json()
+    assert written["PatientWeight"] is None
+    assert re.fullmatch(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\.\d{3}", written["ProcessingApplied"][0]["Time"])

@@ -285,3 +285,49 @@ def test_the_scan_of_a_folder_is_the_one_with_a_table(tmp_path):
     (tmp_path / "dwi.bval").touch()
     assert find_raw(tmp_path) == tmp_path / "dwi.mrd"
     assert find_raw(tmp_path / "dwi.nii") is None
+
+
+def test_names_in_the_header_need_not_be_sound_xml():
+    named = header().replace("<encoding>", "<subjectInformation>M\xfcller\x01</subjectInformation><encoding>")
+    assert parse_header("a", named.encode("latin-1") + bytes(3)) == parse_header("a", header().encode())
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        (header().replace("<x>16</x>", "<x>15.5</x>"), "whole number"),
+        (header().replace("?>", '?><!DOCTYPE a [<!ENTITY b "c">]>'), "declares entities"),
+        (header() + " " * 2**22, "over the limit of 4 MiB"),
+        (header(lines=4096, centre=3), "claims 65,536 points of k-space, and it holds only 96"),
+    ],
+    ids=["fraction", "entities", "size", "claim"],
+)
+def test_headers_that_ask_too_much(tmp_path, text, message):
+    with pytest.raises(InputError, match=message):
+        open_raw(save(tmp_path / "a.h5", readouts(IMAGES), text))
+
+
+def test_a_scan_that_lacks_its_last_slices_gets_a_warning(tmp_path):
+    limits = "<slice><minimum>0</minimum><maximum>2</maximum></slice></encodingLimits>"
+    scan = open_raw(save(tmp_path / "a.h5", readouts(IMAGES), header().replace("</encodingLimits>", limits)))
+    assert scan.warnings == ["the header speaks of 3 slices, and the file holds 1"]
+
+
+def test_the_checksum_is_that_which_stores_already_hold(tmp_path):
+    lines = [readout(np.full((2, 16), line + 1j), kspace_encode_step_1=line) for line in range(6)]
+    assert open_raw(save(tmp_path / "a.h5", lines)).file.checksum == "d6cc3709"
+
+
+def test_the_ismrmrd_tools_accept_the_writers_file(tmp_path):
+    samples, path = np.stack([line.data for line in readouts(IMAGES)]), tmp_path / "a.h5"
+    write_raw(path, Grid((8, 6, 1), np.diag([2, 3, 4, 1.0])), 1, samples[:2], [Shot(0, 0, np.arange(6), samples)])
+    with ismrmrd.Dataset(str(path), mode="r") as file:
+        line = file.read_acquisition(3)
+    assert list(line.channel_mask) == [0b111] + [0] * 15
+    np.testing.assert_allclose(np.cross(line.read_dir, line.phase_dir), line.slice_dir)
+    if not shutil.which("ismrmrd_recon_cartesian_2d"):
+        pytest.skip("needs Debian's ismrmrd-tools")
+    subprocess.run(["ismrmrd_recon_cartesian_2d", path], check=True, capture_output=True)
+    with h5py.File(path) as file:
+        theirs = file["dataset/cpp/data"][0, 0, 0].T
+    np.testing.assert_allclose(theirs, np.linalg.norm(IMAGES, axis=0) * np.sqrt(16 * 6), rtol=1e-4)
