@@ -15,6 +15,9 @@ from typing import Any, cast
 from .errors import DistreconError, InputError
 
 _S3_ATTEMPTS = 10
+# In bytes, on the usual file systems.
+_LONGEST_NAME, _LONGEST_PATH = 255, 4095
+_PARTIAL = ".partial"
 _fetching = threading.Lock()
 
 
@@ -35,7 +38,7 @@ def is_location(source: Any) -> bool:
 def as_path(location: Any) -> Path:
     """For a URL this is a `UPath`, which has the methods of a `Path`, but which `os` and `open` do not take."""
     if not is_url(location):
-        return Path(as_text(location).removeprefix("file://"))
+        return _local_path(as_text(location).removeprefix("file://"))
     from upath import UPath
 
     url = str(location)
@@ -53,6 +56,22 @@ def as_path(location: Any) -> Path:
     except ValueError as error:
         raise InputError(f"{url}: {error}") from None
     return cast(Path, path)
+
+
+def _local_path(text: str) -> Path:
+    """No shell has expanded the `~` of a path in a pipeline file, or in a Python call."""
+    try:
+        name = os.fsencode(text)
+    except UnicodeError:
+        name = b"\0"
+    if b"\0" in name:
+        raise InputError(f"{text[:60]!r}: holds a character that no file's name can")
+    if len(name) > _LONGEST_PATH or any(len(part) > _LONGEST_NAME for part in name.split(b"/")):
+        raise InputError(f"{text[:60]!r}...: too long for a file's name")
+    try:
+        return Path(text).expanduser()
+    except RuntimeError:
+        return Path(text)
 
 
 def storage_options(url: str) -> dict[str, Any]:
@@ -78,6 +97,13 @@ def walk(folder: Path) -> Iterator[tuple[Path, list[str], list[str]]]:
     files, top = file_system(folder)
     for root, folders, names in files.walk(top) if is_url(folder) else os.walk(top):
         yield folder / root[len(top) :].lstrip("/"), folders, names
+
+
+def list_url(folder: Path) -> dict[str, dict[str, Any]]:
+    """fsspec's entries by name. An object store's console makes a folder as an empty object, which is no entry."""
+    files, name = file_system(folder)
+    entries = [entry for entry in files.ls(name, detail=True) if entry["name"] != f"{name}/"]
+    return {entry["name"].rstrip("/").rsplit("/", 1)[-1]: entry for entry in entries}
 
 
 def open_binary(path: Path, request_bytes: int) -> io.BufferedReader:
@@ -106,17 +132,24 @@ def is_taken(path: Path) -> bool:
     return path.exists() if is_url(path) else os.path.lexists(path)
 
 
+def canonical(location: Any) -> str:
+    """Equal for all names of one file."""
+    return str(location).rstrip("/") if is_url(location) else os.path.realpath(as_path(location))
+
+
 def is_same(first: Any, second: Any) -> bool:
-    if is_url(first) or is_url(second):
-        return str(first).rstrip("/") == str(second).rstrip("/")
-    return as_path(first).expanduser().resolve() == as_path(second).expanduser().resolve()
+    return canonical(first) == canonical(second)
 
 
 def check_writable(folder: Path) -> None:
+    """That it is a folder that may be written, or can be made."""
     if not is_url(folder):
-        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-        if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-            raise InputError(f"{folder}: {nearest} is not a folder that can be written")
+        nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+        if not nearest.is_dir():
+            kind = "a file" if nearest.exists() else "a broken link"
+            raise InputError(f"{folder}: {nearest} is {kind}, not a folder that can be written. Choose another output")
+        if not os.access(nearest, os.W_OK):
+            raise InputError(f"{folder}: cannot be written: no permission in {nearest}")
 
 
 @contextmanager
@@ -129,7 +162,8 @@ def writing(path: Path) -> Iterator[Path]:
             files.put_file(str(Path(folder, "partial")), name)
         return
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    # Cut, so that a name near the longest still leaves room.
+    partial = path.with_name(f".{path.name[:48]}.{uuid.uuid4().hex[:8]}{_PARTIAL}")
     try:
         yield partial
         partial.replace(path)
@@ -137,7 +171,17 @@ def writing(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+def is_partial(name: str, of: str) -> bool:
+    """Whether a file is what a killed or running `writing` has left of another."""
+    return name.removeprefix(".").startswith(f"{of}.") and name.endswith(_PARTIAL)
+
+
 def write_whole(path: Path, content: bytes) -> None:
+    """A reader sees the old content or the new. An object store gives that by itself."""
+    if is_url(path):
+        files, name = file_system(path)
+        files.pipe_file(name, content)
+        return
     with writing(path) as partial:
         partial.write_bytes(content)
 

@@ -2,10 +2,15 @@
 
 import json
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
-from distrecon.locations import as_path, file_system, is_url
+from distrecon.errors import DistreconError
+from distrecon.io.json_text import MAX_DEPTH, check_depth
+from distrecon.io.text import decode
+from distrecon.locations import as_path, file_system, is_url, list_url, write_whole
+
+MAX_BYTES = 2**28
+_NO_FILE = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 
 
 class Folder:
@@ -19,11 +24,14 @@ class Folder:
     def read(self, key: str) -> bytes | None:
         files, name = self._at(key)
         try:
+            if not is_url(self._url) and files.size(name) > MAX_BYTES:
+                raise DistreconError(f"{name}: over the limit of {MAX_BYTES // 2**20} MiB for such a file. Remove it")
             return bytes(files.cat_file(name))
-        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        except _NO_FILE:
             return None
 
     def read_json(self, key: str) -> Any:
+        """None if it is missing, cut short or no JSON."""
         return _parsed(self.read(key))
 
     def read_all_json(self, key: str) -> dict[str, Any]:
@@ -31,20 +39,21 @@ class Folder:
         names, (files, folder) = self.list(key), self._at(key)
         if not is_url(self._url) or not names:
             return {name: self.read_json(f"{key}/{name}") for name in names}
-        found = files.cat([f"{folder}/{name}" for name in names], on_error="omit")
-        return {path.rsplit("/", 1)[1]: _parsed(content) for path, content in found.items()}
+        # `cat` would take some names for wildcards.
+        whole = [None] * len(names)
+        found = files.cat_ranges([f"{folder}/{name}" for name in names], whole, whole, on_error="return")
+        for content in found:
+            # A file may have gone since the listing. Any other failure must not pass for that.
+            if isinstance(content, BaseException) and not isinstance(content, _NO_FILE):
+                raise content
+        return {name: None if isinstance(c, _NO_FILE) else _parsed(c) for name, c in zip(names, found, strict=True)}
 
     def write(self, key: str, content: bytes) -> None:
         files, name = self._at(key)
         files.pipe_file(name, content)
 
     def write_whole(self, key: str, content: bytes) -> None:
-        """A reader sees the old content or the new. An object store gives that by itself."""
-        if is_url(self._url):
-            self.write(key, content)
-        else:
-            self.write(f"{key}.partial", content)
-            Path(self._url, f"{key}.partial").replace(Path(self._url, key))
+        write_whole(as_path(self._url) / key, content)
 
     def create(self, key: str, content: bytes) -> None:
         """Write, unless the file is there. An object store with no conditional writes is simply written to."""
@@ -63,7 +72,9 @@ class Folder:
     def list(self, key: str = "") -> list[str]:
         files, name = self._at(key)
         try:
-            return [path.rstrip("/").rsplit("/", 1)[-1] for path in files.ls(name, detail=False)]
+            if is_url(self._url):
+                return [*list_url(as_path(self._url) / key)]
+            return [path.rsplit("/", 1)[-1] for path in files.ls(name, detail=False)]
         except (FileNotFoundError, NotADirectoryError):
             return []
 
@@ -79,7 +90,10 @@ class Folder:
 
 
 def _parsed(content: bytes | None) -> Any:
+    """A store's own files hold users' JSON some levels down, so they may nest deeper than that."""
     try:
-        return json.loads(content or b"")
-    except ValueError:
+        value = json.loads(decode(content or b""))
+        check_depth(value, "", 2 * MAX_DEPTH)
+    except (ValueError, RecursionError):
         return None
+    return value

@@ -10,7 +10,7 @@ from distrecon.numerics.threads import parallel_map
 
 from .blocks import Block
 from .job import Job
-from .store import DamageError, Store, key_of, reading_chunks
+from .store import DamageError, Store, key_of
 
 Index = tuple[int, ...]
 
@@ -34,7 +34,7 @@ def verify(store: Store) -> Verdict:
         try:
             stored, damaged = _survey(store, name)
         except DamageError:
-            faults.append(f"{name}: the array is missing")
+            faults.append(f"{name}: the array is missing, or its metadata is damaged")
             continue
         count += len(stored)
         faults += [f"{_chunk_key(name, index)}: fails its checksum" for index in sorted(damaged)]
@@ -49,13 +49,18 @@ def _chunk_key(array_key: str, index: Index) -> str:
 
 def _survey(store: Store, name: str, scratch: bool = False) -> tuple[set[Index], set[Index]]:
     """The chunks that are stored, and those of them that are damaged."""
-    array, stored = store.array(name, scratch=scratch), sorted(store.chunks(name, scratch))
+    array = store.array(name, scratch=scratch, whole=False)
+    # Other files may have names like those of chunks.
+    stored = [
+        index
+        for index in sorted(store.chunks(name, scratch))
+        if len(index) == array.ndim and all(i < count for i, count in zip(index, array.cdata_shape, strict=False))
+    ]
 
     def is_damaged(index: Index) -> bool:
         try:
             # One value is enough to have its whole chunk checked.
-            with reading_chunks(store, name):
-                array[tuple(i * length for i, length in zip(index, array.chunks, strict=True))]
+            array[tuple(i * length for i, length in zip(index, array.chunks, strict=True))]
         except DamageError:
             return True
         return False

@@ -19,16 +19,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
+from zarr.core.metadata import ArrayV3Metadata
 
 from distrecon._version import __version__
 from distrecon.errors import DistreconError, InputError
-from distrecon.locations import as_path, is_url, storage_options
+from distrecon.io.json_text import standard
+from distrecon.locations import as_path, check_writable, is_partial, is_url, storage_options
 from distrecon.numerics.threads import parallel_map
 
 from . import lease
 from .chunks import CHECKSUM_MESSAGE, LocalChunks
 from .folder import Folder
 from .job import ArraySpec, Job, Notes
+from .manifest import agree, are_notes, manifest_fault
 from .progress import Progress
 
 if TYPE_CHECKING:
@@ -61,7 +64,7 @@ class Store:
     def __init__(self, location: str | os.PathLike[str]):
         path = as_path(location)
         self.local = not is_url(path)
-        self.url = str(path.expanduser().absolute()) if self.local else str(location).rstrip("/")
+        self.url = str(path.absolute()) if self.local else str(location).rstrip("/")
         self.folder = Folder(self.url)
 
     def __str__(self) -> str:
@@ -74,15 +77,19 @@ class Store:
 
     def manifest(self) -> dict[str, Any] | None:
         """None unless distrecon made this store."""
-        root = self.folder.read_json("zarr.json")
+        return self._manifest_in(self.folder.read_json("zarr.json"))
+
+    def _manifest_in(self, root: Any) -> dict[str, Any] | None:
         attrs = root.get("attributes") if isinstance(root, dict) else None
         if not isinstance(attrs, dict) or "distrecon_format" not in attrs:
             return None
         if attrs["distrecon_format"] != FORMAT_VERSION:
             raise InputError(
-                f"{self}: has store format {attrs['distrecon_format']}, and this version of distrecon "
+                f"{self}: has store format {attrs['distrecon_format']!r:.40}, and this version of distrecon "
                 f"knows format {FORMAT_VERSION}. Upgrade distrecon"
             )
+        if fault := manifest_fault(attrs):
+            raise InputError(f"{self}: the store's zarr.json is damaged: {fault}. Remove the store, and make it again")
         return attrs
 
     def require_manifest(self) -> dict[str, Any]:
@@ -92,22 +99,20 @@ class Store:
         return manifest
 
     def write_manifest(self, manifest: Mapping[str, Any]) -> None:
-        content = json.dumps({"zarr_format": 3, "node_type": "group", "attributes": manifest}, indent=1)
+        content = json.dumps({"zarr_format": 3, "node_type": "group", "attributes": standard(manifest)}, indent=1)
         self.folder.write_whole("zarr.json", content.encode())
 
     def check_place(self) -> dict[str, Any] | None:
         """The manifest, if there is one; an InputError if this place is not for a store."""
         manifest = self.manifest()
-        if self.local:
-            nearest = next(path for path in (Path(self.url), *Path(self.url).parents) if path.exists())
-            if not nearest.is_dir():
-                raise InputError(f"{self}: {nearest} is a file, and a store is a folder. Choose another output")
-            if manifest is None and not os.access(nearest, os.W_OK):
-                raise InputError(f"{self}: cannot be written: no permission in {nearest}")
+        if manifest is not None:
+            return manifest
+        check_writable(as_path(self.url))
+        others = [name for name in self.folder.list() if name != lease.NAME and not is_partial(name, "zarr.json")]
         # A run that has just begun may have written the manifest meanwhile.
-        if manifest is None and set(self.folder.list()) - {"zarr.json.partial", lease.NAME} and not self.manifest():
+        if others and not self.manifest():
             raise InputError(f"{self}: exists, and is not a store that distrecon made. Choose another output")
-        return manifest
+        return None
 
     def next_step(self, job: Job, overwrite: bool) -> str:
         """One of "create", "replace", "resume" and "nothing"; an InputError if the job may not write here."""
@@ -183,10 +188,10 @@ class Store:
             compressors=[*compressors, Crc32cCodec()],
             fill_value=default_fill if spec.fill is None else spec.fill,
             dimension_names=spec.dims,
-            attributes=dict(spec.attrs),
+            attributes=standard(dict(spec.attrs)),
         )
         if name in job.constants:
-            _configured(made, spec.fortran)[...] = job.constants[name]
+            _configured(made, spec.fortran, self)[...] = job.constants[name]
         for key, content in layout.items():
             self.folder.write(f"{key_of(name, spec.scratch)}/{key}", content.to_bytes())
 
@@ -194,16 +199,42 @@ class Store:
         """Make the next run of the same job start afresh."""
         self.write_manifest({**self.require_manifest(), "complete": False, "state": "creating"})
 
-    def array(self, name: str, *, scratch: bool = False, fortran: bool = False) -> Any:
-        try:
+    def array(self, name: str, *, scratch: bool = False, fortran: bool = False, whole: bool = True) -> Any:
+        """In a complete store it must be as it was left, and if `whole` have every chunk: a lost one reads as NaN."""
+        array, root = self._open_array(name, scratch, fortran), self.folder.read_json("zarr.json")
+        manifest = self._manifest_in(root)
+        if scratch or manifest is None or not manifest["complete"]:
+            return array
+        with self._parsing(f"the array {name!r}"):
+            copies = (root.get("consolidated_metadata") or {"metadata": {}})["metadata"]
+            if copies and not agree(array.metadata.to_dict(), ArrayV3Metadata.from_dict(copies[name]).to_dict()):
+                raise ValueError("it differs from its copy in the root")
+            # A copy by xarray bears this mark, and has chunks of its own choosing.
+            is_copy = any("_FillValue" in copy.get("attributes", ()) for copy in copies.values())
+        if whole and not is_copy and (lost := manifest.get("chunks", {}).get(name, 0) - len(self.chunks(name))) > 0:
+            raise DamageError(self.url, f"{lost} chunks of {name!r} are missing")
+        return array
+
+    def _open_array(self, name: str, scratch: bool, fortran: bool) -> Any:
+        with self._parsing(f"the array {name!r}"):
             found = zarr.open_array(self._zarr(), path=key_of(name, scratch), mode="r+", zarr_format=3)
+            return _configured(found, fortran, self)
+
+    @contextmanager
+    def _parsing(self, what: str) -> Iterator[None]:
+        """Zarr and xarray report bad metadata by whichever error their code runs into."""
+        try:
+            yield
         except (zarr.errors.NodeNotFoundError, json.JSONDecodeError):
-            raise DamageError(self.url, f"the array {name!r} is missing") from None
-        return _configured(found, fortran)
+            raise DamageError(self.url, f"{what} is missing") from None
+        except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, AssertionError) as error:
+            raise DamageError(self.url, f"the metadata of {what} is wrong ({error!s:.100})") from None
+        except RecursionError:
+            raise DamageError(self.url, f"the metadata of {what} is nested too deeply") from None
 
     def block_array(self, name: str, spec: ArraySpec) -> Any:
         """The fastest way to an array for a block. At a URL that is Zarr, which moves many chunks at once."""
-        array = self.array(name, scratch=spec.scratch, fortran=spec.fortran)
+        array = self._open_array(name, spec.scratch, spec.fortran)
         return LocalChunks(Path(self.url, key_of(name, spec.scratch)), array) if self.local else array
 
     def check_visible(self, token: str) -> None:
@@ -238,7 +269,7 @@ class Store:
         found: dict[str, dict[int, Notes]] = {}
         for name, notes in self.folder.read_all_json(_DONE).items():
             stage, _, block = name.rpartition(".")
-            if block.isdecimal() and isinstance(notes, dict):
+            if block.isdecimal() and are_notes(notes):
                 found.setdefault(stage, {})[int(block)] = notes
         return found
 
@@ -280,7 +311,7 @@ class Store:
             self.folder.remove(WORK)
         if not self.folder.read_json("zarr.json").get("consolidated_metadata"):
             # The filters are the whole process's, so two threads must not change them at once.
-            with _filtering, warnings.catch_warnings():
+            with _filtering, warnings.catch_warnings(), self._parsing("an array"):
                 # That consolidation is not yet in the Zarr 3 specification, and that users keep files here.
                 warnings.simplefilter("ignore", UserWarning)
                 zarr.consolidate_metadata(self._zarr(), zarr_format=3)
@@ -295,7 +326,8 @@ class Store:
         manifest = self.require_manifest()
         stages = []
         for stage in manifest["stages"]:
-            count = {"complete": stage["blocks"], "running": done[stage["name"]]}.get(manifest["state"], 0)
+            marked = min(done[stage["name"]], stage["blocks"])
+            count = {"complete": stage["blocks"], "running": marked}.get(manifest["state"], 0)
             stages.append({"name": stage["name"], "blocks_done": count, "blocks_total": stage["blocks"]})
         finished, total = (sum(stage[key] for stage in stages) for key in ("blocks_done", "blocks_total"))
         return Status(manifest["kind"], manifest["complete"], finished, total, stages, manifest["warnings"])
@@ -315,10 +347,12 @@ class Store:
         """A complete store, read lazily: through Dask if `chunked`."""
         import xarray as xr
 
-        self.require_complete()
+        for name in self.require_complete()["arrays"]:
+            self.array(name)
         consolidated = bool(self.folder.read_json("zarr.json").get("consolidated_metadata"))
         chunks: Any = {} if chunked else None
-        return xr.open_zarr(self._zarr(), chunks=chunks, consolidated=consolidated, zarr_format=3)
+        with self._parsing("an array"), reading_chunks(self, "a coordinate"):
+            return xr.open_zarr(self._zarr(), chunks=chunks, consolidated=consolidated, zarr_format=3)
 
 
 class DamageError(DistreconError):
@@ -340,10 +374,22 @@ def reading_chunks(store: Store, name: str) -> Iterator[None]:
         raise DamageError(store.url, f"a chunk of {name!r} fails its checksum") from None
 
 
-def _configured(array: Any, fortran: bool) -> Any:
+class _Array(zarr.Array[Any]):
+    """One of a store, whose damaged chunks are named as such."""
+
+    store_of: Store
+
+    def __getitem__(self, selection: Any) -> Any:
+        with reading_chunks(self.store_of, self.path):
+            return super().__getitem__(selection)
+
+
+def _configured(array: Any, fortran: bool, store: Store) -> Any:
     # Looking for chunks that equal the fill value costs more than writing them.
     config: Any = {"order": "F" if fortran else "C", "write_empty_chunks": True}
-    return zarr.Array(zarr.AsyncArray(array.metadata, array.store_path, config))
+    configured = _Array(zarr.AsyncArray(array.metadata, array.store_path, config))
+    configured.store_of = store
+    return configured
 
 
 def key_of(name: str, scratch: bool) -> str:
