@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from distrecon.errors import InputError
-from distrecon.locations import file_system, is_url, version_in
+from distrecon.locations import is_url, list_url, version_in
 
-from .sidecar import stem
+from .inheritance import DESCRIPTION, stem
 
 _DATATYPES = ("anat", "func", "dwi", "mrs")
 _SIDE_FILES = (".json", ".bval", ".bvec")
@@ -33,6 +33,7 @@ class BidsScan(NamedTuple):
     size: int
     stamp: str
     """Changes when one of the files, or a sidecar that may apply to them, is written."""
+    dataset: str
 
     @property
     def participant(self) -> str:
@@ -46,8 +47,8 @@ class BidsScan(NamedTuple):
 def find_scans(dataset: Path, participants: Sequence[str] = (), sessions: Sequence[str] = ()) -> list[BidsScan]:
     """Labels may come with their prefix or without. None means all."""
     root = _list(dataset)
-    if "dataset_description.json" not in root:
-        cause = "it has no dataset_description.json" if root else "the folder is empty, or does not exist"
+    if DESCRIPTION not in root:
+        cause = f"it has no {DESCRIPTION}" if root else "the folder is empty, or does not exist"
         raise InputError(f"{dataset}: not a BIDS dataset: {cause}")
     found = sorted(name for name in root if name.startswith("sub-") and "_" not in name)
     wanted = dict.fromkeys(f"sub-{label.removeprefix('sub-')}" for label in participants) or found
@@ -77,30 +78,40 @@ def _scans(dataset: Path, folder: str, inherited: list[tuple[str, Any]]) -> Iter
     groups: dict[tuple[str, str], dict[str | None, list[str]]] = defaultdict(lambda: defaultdict(list))
     for name in sorted(listing):
         if name.startswith("sub-") and name.endswith((".nii", ".nii.gz")):
-            *words, suffix = stem(Path(name)).split("_")
-            part = next((word.removeprefix("part-") for word in words if word.startswith("part-")), None)
-            groups["_".join(w for w in words if not w.startswith(("echo-", "part-"))), suffix][part].append(name)
+            entities, suffix, part = _parse(name, ("echo-", "part-"))
+            groups[entities, suffix][part].append(name)
+    # Spectroscopy at several echo times is as many scans. One alone needs no echo to tell it from others.
+    for key in [key for key, parts in groups.items() if key[1] == "mrsi" and len(parts.get(None, ())) > 1]:
+        for name in groups.pop(key)[None]:
+            groups[_parse(name, ())[:2]][None].append(name)
     for (entities, suffix), parts in groups.items():
         own = {name: listing[name] for names in parts.values() for name in names}
         allowed = {word for name in own for word in stem(Path(name)).split("_")}
         applying = [side for side in sides if allowed.issuperset(side[0].rsplit(".", 1)[0].split("_"))]
         digest = hashlib.sha256(repr([*own.items(), *applying]).encode()).hexdigest()[:16]
-        yield BidsScan(folder, entities, suffix, dict(parts), sum(size for size, _ in own.values()), digest)
+        size = sum(size for size, _ in own.values())
+        yield BidsScan(folder, entities, suffix, dict(parts), size, digest, str(dataset))
+
+
+def _parse(name: str, varying: tuple[str, ...]) -> tuple[str, str, str | None]:
+    """The entities but the varying ones, the suffix, and the part."""
+    *words, suffix = stem(Path(name)).split("_")
+    part = next((word.removeprefix("part-") for word in words if word.startswith("part-")), None)
+    if suffix == "phase" and any(word.startswith("task-") for word in words):
+        # The older spelling of part-phase_bold, which BIDS deprecates and still allows.
+        suffix, part = "bold", "phase"
+    return "_".join(word for word in words if not word.startswith(varying)), suffix, part
 
 
 def _side_files(listing: Listing) -> list[tuple[str, Any]]:
-    return [entry for entry in sorted(listing.items()) if entry[0].endswith(_SIDE_FILES)]
+    return [entry for entry in sorted(listing.items()) if entry[0].lower().endswith(_SIDE_FILES)]
 
 
 def _list(folder: Path) -> Listing:
     """Links are followed. One that is broken, as DataLad leaves them, is listed and fails when it is read."""
     try:
         if is_url(folder):
-            files, name = file_system(folder)
-            return {
-                entry["name"].rstrip("/").rsplit("/", 1)[-1]: (entry["size"] or 0, version_in(entry))
-                for entry in files.ls(name, detail=True)
-            }
+            return {name: (entry["size"] or 0, version_in(entry)) for name, entry in list_url(folder).items()}
         states = {path.name: path.stat() if path.exists() else path.lstat() for path in folder.iterdir()}
         return {name: (state.st_size, (state.st_mtime_ns, state.st_ctime_ns)) for name, state in states.items()}
     except (FileNotFoundError, NotADirectoryError):

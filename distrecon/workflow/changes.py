@@ -1,17 +1,19 @@
 """Settings as files and `--set` spell them."""
 
 import difflib
-from collections.abc import Iterable, Iterator, Mapping
+import textwrap
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 from distrecon.errors import InputError
 from distrecon.families import FAMILIES
-from distrecon.io.yaml_text import parse_yaml
+from distrecon.io.yaml_text import MAX_DEPTH, parse_yaml
 from distrecon.settings import Settings, refuse_unknown
 
 from .params import CohortChoice
 
+_SHOWN = 60
 _OF_ONE_SCAN = ("source", "mag", "phase", "real", "imag", "local_field", "high_res")
 
 
@@ -23,11 +25,17 @@ def changes(given: Iterable[str | tuple[str, Any]]) -> Iterator[tuple[list[str],
             if not equals:
                 raise InputError(f"--set {change[:40]!r}: write KEY=VALUE")
             is_list = text.startswith("[") and text.endswith("]")
-            yield key.strip().split("."), parse_yaml(text, f"--set {key}") if is_list else text or None
-        elif isinstance(change[1], Mapping):
+            yield _words(key.strip()), parse_yaml(text, f"--set {key}") if is_list else text or None
+        elif isinstance(change[1], Mapping) and change[0].count(".") < MAX_DEPTH:
             yield from changes((f"{change[0]}.{key}", value) for key, value in change[1].items())
         else:
-            yield change[0].split("."), change[1]
+            yield _words(change[0]), change[1]
+
+
+def _words(key: str) -> list[str]:
+    if key.count(".") >= MAX_DEPTH:
+        raise InputError(f"--set {key[:40]!r}: nested more than {MAX_DEPTH} deep")
+    return key.split(".")
 
 
 def python_names(values: Mapping[str, Any], *groups: type[Settings]) -> dict[str, Any]:
@@ -40,17 +48,14 @@ def python_names(values: Mapping[str, Any], *groups: type[Settings]) -> dict[str
     return named
 
 
-def require_known(name: str, known: Iterable[str], what: str) -> None:
-    if name not in (known := list(known)):
-        nearest = difflib.get_close_matches(name, known, n=1)
-        hint = (
-            f"did you mean {nearest[0]!r}?"
-            if nearest
-            else f"choose from {', '.join(known)}"
-            if known
-            else "there is none"
-        )
-        raise InputError(f"unknown {what} {name!r}; {hint}")
+def require_known(name: str, known: Collection[str], what: str) -> None:
+    if name in known:
+        return
+    if nearest := difflib.get_close_matches(name[:_SHOWN], [word for word in known if len(word) <= _SHOWN], n=1):
+        hint = f"did you mean {nearest[0]!r}?"
+    else:
+        hint = f"choose from {textwrap.shorten(', '.join(known), 200)}" if known else "there is none"
+    raise InputError(f"unknown {what} {name[:_SHOWN]!r}; {hint}")
 
 
 @contextmanager

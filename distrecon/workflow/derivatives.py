@@ -12,9 +12,11 @@ from distrecon.engine.folder import Folder
 from distrecon.engine.store import Store
 from distrecon.errors import InputError
 from distrecon.io.bids import BidsScan
+from distrecon.io.json_text import standard
 from distrecon.locations import as_path, check_writable, is_same, is_taken, is_url, read_start, write_whole
 
 from .export import export_nifti
+from .map_sidecars import acquisition_facts, describe_map
 
 COLUMNS = ("participant_id", "session_id", "scan", "method", "status", "cause", "seconds", "warnings", "store")
 _GENERATED_BY = [{"Name": "distrecon", "Version": __version__}]
@@ -26,21 +28,23 @@ _ENDINGS = {
     "signal": "desc-{method}_dwi",
     "mask": "desc-{method}_mask",
 }
-# What BIDS has no name for.
+# What BIDS has no name for. It names a derived `dwi`, but not the two tables that it requires of one.
 _IGNORED = (
-    *("logs/", "stores/", "summary.tsv", "*_map.*", "*_dwimap.*", "*.bval", "*.bvec"),
-    *("**/mrs/*", "**/func/*_Chimap.*", "**/func/*_R2starmap.*"),
+    *("logs/", "stores/", "summary.tsv", "*.html", "*reports/", "*_map.*", "*_dwimap.*", "*_dwi.*"),
+    *("**/mrs/*", "**/func/*_Chimap.*", "**/func/*_R2starmap.*", "**/anat/*_dir-*"),
 )
 
 
 def prepare_folder(output: Path, dataset: Path) -> None:
     """Once it has passed `check_folder`."""
+    source = str(dataset) if is_url(dataset) else dataset.absolute().as_uri()
     description = {
         "Name": "distrecon",
         "BIDSVersion": "1.10.0",
         "DatasetType": "derivative",
         "GeneratedBy": _GENERATED_BY,
-        "DatasetLinks": {"raw": str(dataset) if is_url(dataset) else dataset.absolute().as_uri()},
+        "DatasetLinks": {"raw": source},
+        "SourceDatasets": [{"URL": source}],
     }
     for name, text in {"dataset_description.json": _json(description), ".bidsignore": "\n".join(_IGNORED)}.items():
         if not is_taken(output / name):
@@ -50,15 +54,19 @@ def prepare_folder(output: Path, dataset: Path) -> None:
 def check_folder(output: Path, dataset: Path) -> None:
     """It must be new, empty, or distrecon's own."""
     check_writable(output)
-    folder = _folder(output)
     # Runs for other participants may be writing the first files just now.
-    names = [name for name in folder.list() if not name.startswith(".")]
-    if is_same(output, dataset) or (names and not _is_ours(folder.read_json("dataset_description.json"))):
+    names = [name for name in _folder(output).list() if not name.startswith(".")]
+    if is_same(output, dataset) or (names and not is_cohort(output)):
         raise InputError(f"{output}: holds files that distrecon did not make. Choose a new folder for the derivatives")
     if "summary.tsv" in names and not read_start(output / "summary.tsv", 64).startswith(
         "\t".join(COLUMNS[:5]).encode()
     ):
         raise InputError(f"{output / 'summary.tsv'}: distrecon did not write this table, and would replace it. Move it")
+
+
+def is_cohort(folder: Path) -> bool:
+    """Whether `bids` made this folder."""
+    return _is_ours(_folder(folder).read_json("dataset_description.json"))
 
 
 def _folder(path: Path) -> Folder:
@@ -71,7 +79,7 @@ def _is_ours(content: Any) -> bool:
 
 
 def _json(content: Any) -> str:
-    return json.dumps(content, indent=2)
+    return json.dumps(standard(content), indent=2)
 
 
 @dataclass(frozen=True)
@@ -115,12 +123,10 @@ class Derivative:
                 raise InputError(f"{path}: exists, and distrecon did not make it. Move it")
             arrays[self.path(array).name] = (array, path)
         written = [path.name for path in export_nifti(store, self.path, overwrite)]
+        facts = acquisition_facts([as_path(self.scan.dataset) / self.scan.folder / name for name in sources])
         for array, path in (arrays[name] for name in list(written) if name in arrays):
-            attrs = store.array(array).attrs
             sidecar = {
-                "Description": attrs["long_name"],
-                "Units": attrs["units"],
-                "SkullStripped": self.method != "lipid",
+                **describe_map(array, store.array(array).attrs, manifest, facts),
                 "Sources": [f"bids:raw:{self.scan.folder}/{name}" for name in sources],
                 "GeneratedBy": _GENERATED_BY,
                 "Settings": manifest["settings"],
@@ -141,6 +147,14 @@ def read_records(output: Path) -> dict[str, dict[str, Any]]:
     return {name[:-5]: record for name, record in sorted(found.items()) if _is_ours(record) and name.endswith(".json")}
 
 
+def is_outcome(record: Mapping[str, Any]) -> bool:
+    """Whether a record is whole, so that a rerun can go by it."""
+    files, texts = record.get("files"), [record.get(name) for name in COLUMNS[:6]]
+    has_files = isinstance(files, list) and all(isinstance(name, str) for name in files)
+    is_whole = set(COLUMNS) <= record.keys() and all(isinstance(text, str) for text in texts)
+    return is_whole and (record["status"] != "done" or has_files)
+
+
 def write_record(output: Path, name: str, record: Mapping[str, Any]) -> None:
     write_whole(output / "logs" / f"{name}.json", _json({**record, "GeneratedBy": _GENERATED_BY}).encode())
 
@@ -155,5 +169,7 @@ def write_summary(output: Path) -> Path:
 
 def _cell(value: Any) -> str:
     """One cell, which a spreadsheet shows as it is. Some also cut at commas and semicolons."""
-    text = " ".join(("; ".join(value) if isinstance(value, list) else "" if value is None else str(value)).split())
+    text = " ".join(
+        ("; ".join(map(str, value)) if isinstance(value, list) else "" if value is None else str(value)).split()
+    )
     return re.sub(r"(^|[,;])(?=[=+@-])", r"\1'", text.replace('"', "'")) or "n/a"

@@ -1,7 +1,5 @@
 """Reads a pipeline file, and checks all of it. docs/pipelines.md describes the format."""
 
-import re
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,16 +7,16 @@ from distrecon.engine.slurm_params import SlurmSettings
 from distrecon.errors import InputError
 from distrecon.families.dsi.params import TrackSettings
 from distrecon.io.yaml_text import read_yaml
-from distrecon.locations import as_path, is_location, is_same
+from distrecon.locations import as_path, canonical, is_location
 from distrecon.settings import ClusterOptions, Destination, Settings
 
 from .changes import changes, method_settings, python_names, require_known, within
 from .commands import COMMANDS
 from .params import CohortChoice, CohortPlaces, PipelineOptions, TrackPlaces
+from .variables import Variables
 
 FORMAT_VERSION = 1
 _SECTIONS = ("format", "variables", "cluster", "steps")
-_LONGEST_VALUE = 4096
 # The declarations behind each kind of step.
 STEPS: dict[str, tuple[type[Settings], ...]] = {
     **{name: (*command.groups, Destination) for name, command in COMMANDS.items()},
@@ -39,6 +37,15 @@ class Pipeline(NamedTuple):
     cluster: ClusterOptions | SlurmSettings
 
 
+class _Made(NamedTuple):
+    """What the steps so far write."""
+
+    outputs: dict[str, str]
+    """The name of each one's step."""
+    places: set[str]
+    """Those, and the folders of their maps."""
+
+
 def read_pipeline(path: Path, options: PipelineOptions) -> Pipeline:
     content = read_yaml(path)
     with within(str(path)):
@@ -51,20 +58,20 @@ def read_pipeline(path: Path, options: PipelineOptions) -> Pipeline:
         for words, value in changes(options.set):
             with within(f"--set {'.'.join(words)}"):
                 _change(sections, words, value)
-        variables: dict[str, Any] = {}
+        variables = Variables()
         for name, value in sections["variables"].items():
             with within(f"variable {name}"):
                 if not _is_plain(value):
                     raise InputError("should be a value, or a list of values")
-                variables[name] = _expand(value, variables)
+                variables.define(name, value)
         with within("cluster"):
-            cluster = _cluster(_expand(sections["cluster"], variables))
+            cluster = _cluster(variables.expand(sections["cluster"]))
         if not sections["steps"]:
             raise InputError("there are no steps")
-        steps: list[Step] = []
+        steps, made = [], _Made({}, set())
         for name, values in sections["steps"].items():
             with within(f"step {name}"):
-                steps.append(_step(name, _expand(_mapping(values, "a step"), variables), steps))
+                steps.append(_step(name, variables.expand(_mapping(values, "a step")), made))
     flags = ClusterOptions.take(dict(options))
     return Pipeline(steps, cluster if flags == ClusterOptions() else flags)
 
@@ -73,7 +80,7 @@ def _check_format(version: Any) -> None:
     if version is None:
         raise InputError(f"the file has no version. Begin it with the line 'format: {FORMAT_VERSION}'")
     if version not in (f"{FORMAT_VERSION}", f"{FORMAT_VERSION}.0"):
-        raise InputError(f"has format {version!r}, and this version of distrecon knows format {FORMAT_VERSION}")
+        raise InputError(f"has format {version!r:.40}, and this version of distrecon knows format {FORMAT_VERSION}")
 
 
 def _mapping(value: Any, what: str) -> dict[str, Any]:
@@ -83,7 +90,9 @@ def _mapping(value: Any, what: str) -> dict[str, Any]:
 
 
 def _is_plain(value: Any) -> bool:
-    return not any(isinstance(item, dict | list) for item in (value if isinstance(value, list) else [value]))
+    if isinstance(value, list):
+        return not any(isinstance(item, dict | list) or item is None for item in value)
+    return not isinstance(value, dict)
 
 
 def _change(sections: dict[str, dict[str, Any]], words: list[str], value: Any) -> None:
@@ -103,34 +112,6 @@ def _change(sections: dict[str, dict[str, Any]], words: list[str], value: Any) -
     place[words[-1]] = value
 
 
-def _expand(value: Any, variables: Mapping[str, Any]) -> Any:
-    """`${name}` is a variable, and `$$` a dollar sign. Nothing else is read into a value, not even the environment."""
-
-    def lookup(name: str) -> Any:
-        require_known(name, variables, "variable")
-        return variables[name]
-
-    def piece(match: re.Match[str]) -> str:
-        if match[1] is None:
-            return "$"
-        if (found := lookup(match[1])) is None or isinstance(found, list):
-            raise InputError(f"the variable {match[1]} needs one value here. Add --set {match[1]}=...")
-        return str(found)
-
-    def text(item: Any) -> Any:
-        if isinstance(item, str) and len(item := re.sub(r"\$\$|\$\{([^}$]*)\}", piece, item)) > _LONGEST_VALUE:
-            raise InputError(f"a value is over the limit of {_LONGEST_VALUE} characters")
-        return item
-
-    if isinstance(value, dict):
-        return {key: _expand(item, variables) for key, item in value.items()}
-    if isinstance(value, list):
-        return [text(item) for item in value]
-    if isinstance(value, str) and (whole := re.fullmatch(r"\$\{([^}$]*)\}", value)):
-        return lookup(whole[1])
-    return text(value)
-
-
 def _cluster(values: dict[str, Any]) -> ClusterOptions | SlurmSettings:
     for key in values:
         require_known(key.replace("-", "_"), [*ClusterOptions.model_fields, "slurm"], "key")
@@ -141,7 +122,7 @@ def _cluster(values: dict[str, Any]) -> ClusterOptions | SlurmSettings:
     return SlurmSettings.take(python_names(slurm, SlurmSettings)) if slurm else chosen
 
 
-def _step(name: str, values: dict[str, Any], earlier: list[Step]) -> Step:
+def _step(name: str, values: dict[str, Any], made: _Made) -> Step:
     command = str(values.pop("command", None) or name)
     require_known(command, STEPS, "command")
     groups = STEPS[command]
@@ -152,23 +133,23 @@ def _step(name: str, values: dict[str, Any], earlier: list[Step]) -> Step:
     for key in {"track": ("store", "output"), "bids": ("dataset", "output")}.get(command, ("output",)):
         if key not in values:
             raise InputError(f"{key} is missing")
-        as_path(values[key])
-    for step in earlier:
-        if is_same(step.values["output"], values["output"]) and command != "bids":
-            raise InputError(f"its output is that of step {step.name}")
+    written = {key: canonical(as_path(values[key])) for key in ("output", "nifti") if key in values}
+    if written["output"] in made.outputs and command != "bids":
+        raise InputError(f"its output is that of step {made.outputs[written['output']]}")
     if command == "bids":
         method_settings(CohortChoice.take(values))
-    _check_inputs(taken[0], earlier)
+    _check_inputs(taken[0], made)
+    made.outputs.setdefault(written["output"], name)
+    made.places.update(written.values())
     return Step(name, command, values)
 
 
-def _check_inputs(inputs: Settings, earlier: list[Step]) -> None:
+def _check_inputs(inputs: Settings, made: _Made) -> None:
     """Each must be there, or be written by an earlier step."""
-    written = [as_path(step.values[key]) for step in earlier for key in ("output", "nifti") if key in step.values]
     named = [(key, item) for key, value in inputs for item in (value if isinstance(value, tuple) else (value,))]
     paths = [(key, as_path(item)) for key, item in named if key != "output" and is_location(item)]
     if not paths:
         raise InputError("there is no input")
     for key, path in paths:
-        if not path.exists() and not any(is_same(folder, made) for folder in (path, *path.parents) for made in written):
+        if not path.exists() and not any(canonical(folder) in made.places for folder in (path, *path.parents)):
             raise InputError(f"{key}: {path} does not exist")

@@ -101,7 +101,7 @@ def test_the_derivatives_are_the_single_commands_maps_under_bids_names(study, sm
     ignored = (output / ".bidsignore").read_text().split()
     names = [path.relative_to(output).as_posix() for path in output.glob("sub-*/**/*.*")]
     standard = [name for name in names if not any(fnmatch(name, pattern) for pattern in ignored)]
-    assert len(standard) > 15
+    assert len(standard) > 13
     assert [name for name in standard if not any(re.fullmatch(rule, name) for rule in allowed)] == []
 
 

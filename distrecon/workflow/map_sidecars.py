@@ -1,0 +1,58 @@
+"""What BIDS asks of the sidecar of a derived map."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from distrecon.errors import InputError
+from distrecon.io.sidecar import read_sidecars
+
+# Parameters of the acquisition, and nothing that could name a person.
+_ACQUISITION = (
+    *("MagneticFieldStrength", "Manufacturer", "ManufacturersModelName", "PulseSequenceType", "TaskName"),
+    *("EchoTime", "FlipAngle", "RepetitionTime", "RepetitionTimeExcitation", "BodyPart", "BodyPartDetails"),
+)
+_ALGORITHMS = {
+    "qsm": "phase unwrapping, background field removal and dipole inversion",
+    "t2": "non-negative least squares on an extended phase graph basis",
+}
+
+
+def acquisition_facts(sources: Sequence[Path]) -> dict[str, Any]:
+    """From the sources' sidecars: what they share, and the echo times as a list."""
+    try:
+        sidecars = read_sidecars(sources)
+        times = sorted({time for sidecar in sidecars for time in sidecar.numbers("EchoTime")})
+    except InputError:
+        # A method that needs a sidecar has refused a bad one by now.
+        return {}
+    facts = {}
+    for key in _ACQUISITION:
+        values = [sidecar.entries[key][0] for sidecar in sidecars if key in sidecar.entries]
+        if values and all(value == values[0] for value in values) and not any(key in s.doubts for s in sidecars):
+            facts[key] = values[0]
+    return facts | ({"EchoTime": times} if len(times) > 1 else {})
+
+
+def describe_map(
+    name: str, attrs: Mapping[str, Any], manifest: Mapping[str, Any], facts: Mapping[str, Any]
+) -> dict[str, Any]:
+    """`attrs` are those of the array `name`."""
+    if name.endswith("mask"):
+        return {"Description": attrs["long_name"], "Type": "Brain" if name == "mask" else "ROI"}
+    sidecar = {"Description": attrs["long_name"], "Units": attrs["units"], "SkullStripped": manifest["kind"] != "lipid"}
+    if name == "mwf":
+        # BIDS recommends per cent, so a reader has to be told.
+        sidecar |= {"Description": f"{attrs['long_name']}, from 0 to 1", "Units": "arbitrary"}
+    elif attrs["units"] == "a.u.":
+        sidecar["Units"] = "arbitrary"
+    if name in ("chi", "mwf"):
+        sidecar["EstimationAlgorithm"] = _ALGORITHMS[manifest["kind"]]
+    sidecar |= facts
+    if "repetition_time_s" in attrs:
+        sidecar["RepetitionTime"] = attrs["repetition_time_s"]
+    if header := attrs.get("nifti_mrs"):
+        stated = {key: header["extension"].get(key) for key in ("ResonantNucleus", "SpectrometerFrequency", "EchoTime")}
+        sidecar |= {key: value for key, value in stated.items() if value is not None}
+        sidecar["SpectralWidth"] = 1 / header["dwell_s"]
+    return sidecar
