@@ -17,7 +17,7 @@ from .figure import Picture
 from .glyphs import paint
 from .maps import Map
 from .orientation import View, chosen_voxel, main_view, views
-from .sheet import Panel, blank, draw
+from .sheet import Panel, blank, content_box, draw
 from .source import grid_of, load, mask_of, opened, slab
 
 if TYPE_CHECKING:
@@ -84,7 +84,7 @@ def _read_patch(result: xr.Dataset, view: View, box: tuple[slice, ...], index: i
 def _glyph_sheet(whole: Panel, patch: Panel, start: Array, odfs: Array, sizes: Array) -> Picture:
     """In inches: the patch, and at its left the slice that it is from, unless that is all of it."""
     view, margin = patch.view, 0.3
-    locator = 0.0 if patch.values.shape == whole.values.shape else 2.6
+    locator = 0.0 if patch.values.shape == whole.values.shape else 2.65
     zoom = min((8.05 - locator) / patch.size_mm[0], 5.4 / patch.size_mm[1], 1.3 / view.pixel_mm.min())
     extent = patch.size_mm * zoom
     width, height = max(locator + extent[0] + 2 * margin, 3.7), max(extent[1] + 2 * margin, locator)
@@ -92,7 +92,7 @@ def _glyph_sheet(whole: Panel, patch: Panel, start: Array, odfs: Array, sizes: A
     corner = (np.array([width + locator, height]) - extent) / 2
     draw(axes, patch, None, corner, 1, zoom)
 
-    pixels = int(np.clip(150 * zoom * view.pixel_mm.min(), 24, 56))
+    pixels = int(np.clip(150 * zoom * view.pixel_mm.min(), 24, 128))
     tiles = paint(odfs.reshape(sizes.size, -1), sizes.ravel(), view.basis, pixels)
     tiles[sizes.ravel() == 0] = 0
     # Glyphs stay round in cells that are not square.
@@ -103,6 +103,9 @@ def _glyph_sheet(whole: Panel, patch: Panel, start: Array, odfs: Array, sizes: A
     axes.imshow((255 * image.clip(0, 1)).astype(np.uint8), origin="lower", extent=edges, interpolation="bilinear")
 
     if locator:
+        ends = zip(content_box([whole]), start, start + sizes.shape, strict=True)
+        box = tuple(slice(min(part.start, first), max(part.stop, last)) for part, first, last in ends)
+        whole, start = whole.part(box), start - [part.start for part in box]
         small = min((locator - 1.6 * margin) / whole.size_mm[0], (height - 2 * margin) / whole.size_mm[1])
         origin = (np.array([locator, height]) - whole.size_mm * small) / 2
         draw(axes, whole, None, origin, 1, small)

@@ -5,8 +5,6 @@ import numpy as np
 from distrecon.families.dsi.sphere import harmonics
 from distrecon.numerics.arrays import Array
 
-_ACROSS, _AROUND = 40, 160
-
 
 def paint(coefficients: Array, sizes: Array, basis: Array, pixels: int) -> Array:
     """A square of red, green, blue and opacity for each row of harmonics, with its rows from the bottom.
@@ -14,9 +12,9 @@ def paint(coefficients: Array, sizes: Array, basis: Array, pixels: int) -> Array
     The radius is the ODF less its minimum, and reaches `sizes` of half the square. `basis` is that of a `View`.
     """
     # The half of the sphere that faces the reader. An ODF is the same in the opposite direction.
-    tilt, turn = np.meshgrid(
-        (np.arange(_ACROSS) + 0.5) * np.pi / 2 / _ACROSS, np.arange(_AROUND) * 2 * np.pi / _AROUND, indexing="ij"
-    )
+    rings = int(0.8 * pixels)
+    step = np.pi / 2 / rings
+    tilt, turn = np.meshgrid((np.arange(rings) + 0.5) * step, np.arange(4 * rings) * step, indexing="ij")
     page = np.stack([np.sin(tilt) * np.cos(turn), np.sin(tilt) * np.sin(turn), np.cos(tilt)]).reshape(3, -1)
     scanner = page.T @ basis
     order = round((np.sqrt(8 * coefficients.shape[1] + 1) - 3) / 2)
@@ -24,7 +22,7 @@ def paint(coefficients: Array, sizes: Array, basis: Array, pixels: int) -> Array
     radius -= radius.min(axis=1, keepdims=True)
     radius *= sizes[:, None] / np.maximum(radius.max(axis=1, keepdims=True), 1e-30)
 
-    light = _facing(radius.reshape(-1, _ACROSS, _AROUND), tilt.astype(np.float32)).reshape(radius.shape)
+    light = _facing(radius.reshape(-1, *tilt.shape), tilt.astype(np.float32), step).reshape(radius.shape)
     nearest = _nearest_points(radius, page.astype(np.float32), pixels)
     covered, point = nearest >= 0, np.maximum(nearest, 0)
     shade = 0.4 + 0.6 * light[np.arange(len(radius))[:, None, None], point]
@@ -33,10 +31,10 @@ def paint(coefficients: Array, sizes: Array, basis: Array, pixels: int) -> Array
     return np.concatenate([colour, covered[..., None]], axis=3)
 
 
-def _facing(radius: Array, tilt: Array) -> Array:
+def _facing(radius: Array, tilt: Array, step: float) -> Array:
     """The cosine between the surface's normal and the line of sight."""
-    by_tilt = np.gradient(radius, np.pi / 2 / _ACROSS, axis=1)
-    by_turn = (np.roll(radius, -1, 2) - np.roll(radius, 1, 2)) * (_AROUND / (4 * np.pi) / np.sin(tilt))
+    by_tilt = np.gradient(radius, step, axis=1)
+    by_turn = (np.roll(radius, -1, 2) - np.roll(radius, 1, 2)) / (2 * step * np.sin(tilt))
     length = np.sqrt(radius**2 + by_tilt**2 + by_turn**2)
     return np.abs(radius * np.cos(tilt) + by_tilt * np.sin(tilt)) / np.maximum(length, 1e-12)
 

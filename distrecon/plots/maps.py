@@ -43,7 +43,9 @@ class Map(NamedTuple):
         view = main_view(self.grid)
         filled = np.arange(self.grid.shape[view.through])
         if self.mask is not None and self.mask.any():
-            filled = np.flatnonzero(profiles(self.mask)[view.through])
+            areas = profiles(self.mask)[view.through]
+            # The tip of the brain stem would take several panels.
+            filled = np.flatnonzero(areas > (0.2 * areas.max() if np.count_nonzero(areas) > count else 0))
         filled, count = filled[:: view.signs[2]], min(count, len(filled))
         chosen = filled[((np.arange(count) + 0.5) * len(filled) / count).astype(int)]
         panels = [panel(view, int(index), self.values, self.mask, self.second_mask) for index in chosen]
@@ -68,7 +70,7 @@ def read_map(
         result = opened(source, *([name] if name else []))
         array = result[name or main_map(result)]
         mask = mask_of(result, "brain_mask" if array.name == "r2star" and "brain_mask" in result else "mask")
-        second_mask = mask_of(result, "lipid_mask")
+        second_mask = mask_of(result, "lipid_mask") if array.name in ("lipid_before", "lipid_after") else None
     grid, index = grid_of(array), _full_index(array, index)
     values = load(array, **index)
     values = np.abs(values) if values.dtype.kind == "c" else values

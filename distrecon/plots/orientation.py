@@ -93,7 +93,9 @@ def main_view(grid: Grid) -> View:
 def remark(grid: Grid) -> str:
     """What a reader must know before trusting the letters."""
     if not grid.code:
-        return "no orientation in the file: left and right are unknown"
+        return "no orientation: left and right are unknown"
+    if np.array_equal(np.abs(grid.affine[:3, :3]), np.eye(3)) and np.abs(grid.affine[:3, 3]).max() <= 1:
+        return "placeholder affine: the letters may be wrong"
     cosines = np.abs(grid.affine[:3, :3] / grid.voxel_size_mm)[range(3), grid.nearest_axes()[0]]
     tilt = np.degrees(np.arccos(min(cosines.min(), 1)))
     return f"oblique by {tilt:.0f}°" if tilt >= 2.5 else ""

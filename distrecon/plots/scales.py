@@ -49,10 +49,12 @@ def scale_for(
     usual_cmap, usual_limits = _USUAL.get(name, ("gray", None))
     if limits is not None and not (len(limits) == 2 and np.isfinite(limits).all() and limits[0] < limits[1]):
         raise InputError(f"limits={limits}: give a lower and a higher number")
-    return Scale(cmap or usual_cmap, limits or usual_limits or _robust(values, mask), _UNITS.get(units, units))
+    # Noise takes a few voxels of a positive quantity below zero.
+    limits = limits or usual_limits or _robust(values, mask, may_be_signed=name not in _USUAL)
+    return Scale(cmap or usual_cmap, limits, _UNITS.get(units, units))
 
 
-def _robust(values: Array, mask: Mask | None) -> Limits:
+def _robust(values: Array, mask: Mask | None, may_be_signed: bool) -> Limits:
     """From zero, or evenly around it, to what all but the wildest voxels reach."""
     sample = values[mask] if mask is not None and mask.any() else values.ravel("K")
     sample = sample[:: 1 + sample.size // 200_000]
@@ -61,4 +63,4 @@ def _robust(values: Array, mask: Mask | None) -> Limits:
         return 0.0, 1.0
     low, high = np.percentile(sample, (0.5, 99.5))
     top = float(f"{max(-low, high):.2g}")
-    return (-top if low < -0.1 * top else 0.0), top
+    return (-top if may_be_signed and low < -0.1 * top else 0.0), top

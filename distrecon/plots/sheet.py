@@ -14,11 +14,11 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from distrecon.numerics.arrays import Array, Mask, bounding_box
 
-from .figure import INK, MUTED, WIDTH_INCHES, Picture, number_text
+from .figure import INK, MUTED, ORANGE, WIDTH_INCHES, Picture, number_text
 from .orientation import View, remark
 from .scales import Scale
 
-OUTLINE, SECOND_OUTLINE, NOT_COMPUTED = "#35d0e0", "#ffd23f", "#3a4a6b"
+OUTLINE, SECOND_OUTLINE, NOT_COMPUTED = "#35d0e0", "#2fd13f", "#3a4a6b"
 # In inches.
 _GAP, _HEADER, _FOOTER, _KEY, _NARROWEST = 0.22, 0.34, 0.24, 0.95, 3.7
 _DIRECTIONS = (("L–R", "#d62020"), ("A–P", "#12902a"), ("S–I", "#2545e0"))
@@ -106,7 +106,8 @@ def blank(width: float, height: float, title: str, view: View, scale: Scale | No
     axes = figure.place(0, _FOOTER, width, height, facecolor="black", xticks=[], yticks=[])
     axes.spines[:].set_visible(False)
     figure.write(0.02, _FOOTER + height + _HEADER / 2, title, color=INK, fontsize=10.5)
-    figure.write(0.02, _FOOTER / 2, remark(view.grid))
+    doubt = remark(view.grid)
+    figure.write(0.02, _FOOTER / 2, doubt, color=MUTED if doubt.startswith("oblique") else ORANGE)
     if scale is None:
         for number, (letters, colour) in enumerate(_DIRECTIONS):
             text = f"■ {letters if view.grid.code else 'xyz'[number]}"
@@ -130,7 +131,8 @@ def sheet(panels: Sequence[Panel], scale: Scale | None, title: str, columns: int
     sizes = np.array([each.size_mm for each in panels])
     widths, tallest = np.array([sizes[n::columns, 0].max() for n in range(columns)]), sizes[:, 1].max()
     # The mm in an inch. A row has room for letters all round, and for captions below.
-    inch = max(widths.sum() / (WIDTH_INCHES - _KEY - 2 * _GAP * columns), tallest / 3.0)
+    room = WIDTH_INCHES - _KEY if columns > 1 else _NARROWEST
+    inch = max(widths.sum() / (room - 2 * _GAP * columns), tallest / 3.0)
     cells, row = widths + 2 * _GAP * inch, tallest + (2 * _GAP + 0.2) * inch
     cells += max(0, _NARROWEST * inch - cells.sum()) / columns
     figure, axes = blank(cells.sum() / inch, rows * row / inch, title, panels[0].view, scale)
@@ -145,8 +147,13 @@ def sheet(panels: Sequence[Panel], scale: Scale | None, title: str, columns: int
 
 
 def _ruler(figure: Picture, right: float, inch: float) -> None:
-    power = 10 ** np.floor(np.log10(0.8 * inch))
-    length = max(step * power for step in (1, 2, 5) if step * power <= 0.8 * inch + 1e-9)
+    power = 10 ** np.floor(np.log10(0.7 * inch))
+    length = max(step * power for step in (1, 2, 5) if step * power <= 0.7 * inch + 1e-9)
     ends = ([right - length / inch, right], [_FOOTER / 2] * 2)
     figure.axes[0].plot(*ends, color=MUTED, transform=figure.dpi_scale_trans, clip_on=False, solid_capstyle="butt")
     figure.write(right + 0.08, _FOOTER / 2, f"{length:g} mm")
+
+
+def colour_ramp(scale: Scale) -> Array:
+    """Bytes of red, green and blue, from the lower limit to the upper."""
+    return colormaps[scale.cmap](np.linspace(0, 1, 128), bytes=True)[:, :3]

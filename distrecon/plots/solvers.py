@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .figure import BLUE, MUTED, ORANGE, Picture, graphs, label, logarithmic
+from .figure import BLUE, MUTED, ORANGE, Picture, graphs, label, logarithmic, number_text
 from .source import UnavailableError, notes_of, opened
 
 if TYPE_CHECKING:
@@ -40,8 +40,9 @@ def lcurve(source: Any) -> Picture:
         chosen = int(np.argmin(np.abs(weights - result.attrs["settings"][name])))
         axes.plot(misfit, penalty, "o-", color=BLUE, markersize=3.5, linewidth=1.2)
         _mark(axes, misfit[chosen], penalty[chosen], f"chosen: {_SYMBOLS[name]} = {weights[chosen]:.3g}")
-        for end, shift, side in ((0, (7, 0), "left"), (-1, (-9, -3), "right")):
-            place: Any = {"xytext": shift, "textcoords": "offset points", "ha": side, "va": "center"}
+        axes.set_xmargin(0.14)
+        for end in (0, -1):
+            place: Any = {"xytext": (6, 0), "textcoords": "offset points", "va": "center"}
             axes.annotate(f"{weights[end]:.2g}", (misfit[end], penalty[end]), color=MUTED, fontsize=8, **place)
         if log and min(misfit.min(), penalty.min()) > 0:
             logarithmic(axes, "xy")
@@ -55,13 +56,13 @@ def _mark(axes: Axes, x: float, y: float, text: str) -> None:
 
 
 def _sweep(sweep: dict[str, list[float]], beta: float) -> Picture:
-    figure, row = graphs("Lipid removed at each weight", "NAA kept at each weight")
+    figure, row = graphs("Lipid that the filter removes", "NAA that it keeps")
     weights = np.array(sweep["weights"])
     chosen = int(np.argmin(np.abs(weights - beta)))
     curves = {"reduction (dB)": np.array(sweep["reduction_db"]), "estimate (%)": 100 * np.array(sweep["naa_kept"])}
     for axes, (name, values) in zip(row, curves.items(), strict=True):
         axes.plot(weights, values, "o-", color=BLUE, markersize=3, linewidth=1.2)
-        _mark(axes, beta, values[chosen], f"chosen: β = {beta:.3g}")
+        _mark(axes, beta, values[chosen], f"chosen: β = {number_text(float(f'{beta:.3g}'))}")
         logarithmic(axes, "x")
         label(axes, "β", name)
     row[1].set_ylim(min(90, row[1].get_ylim()[0]), max(102, row[1].get_ylim()[1]))
@@ -83,7 +84,10 @@ def convergence(source: Any) -> Picture:
     unit, settings = _ITERATING[result.attrs["kind"]][1], result.attrs["settings"]
     histories = [notes for notes in blocks if notes.get("changes")]
     histories = histories[:: 1 + len(histories) // _MOST_CURVES]
-    counted = len(blocks) > 1 or not histories
+    counted = len(blocks) > 1
+    if not counted and not histories:
+        count = blocks[0]["iterations"]
+        raise UnavailableError(f"the solver took {count} iterations, and this store does not hold the change in each")
     titles = ["Convergence"] * bool(histories) + [f"Iterations of each {unit}"] * counted
     figure, row = graphs(*titles, note="" if histories else "This store does not hold the change in each iteration.")
     if histories:

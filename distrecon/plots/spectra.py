@@ -34,12 +34,14 @@ def t2_spectra(source: Any, *, at: Sequence[int] | None = None) -> Picture:
     if not inside.any():
         raise UnavailableError(f"the result has no T2 spectra in the slice {view.caption(index)}: its mask is empty")
     spectra, mwf = (view.cut(load(result[name], **slab(view.through, index)), 0) for name in ("t2_distribution", "mwf"))
-    pixels = [view.pixel(voxel)]
+    t2_ms, settings, pixels = result["t2"].values, result.attrs["settings"], [view.pixel(voxel)]
     if at is None:
-        ranked = np.argwhere(inside)[np.argsort(mwf[inside], kind="stable")]
+        # Fluid has no myelin either, and its one tall peak would dwarf the others.
+        tissue = inside & (spectra[..., t2_ms > settings["free_water_t2"]].sum(axis=2) < 0.3)
+        tissue = tissue if tissue.any() else inside
+        ranked = np.argwhere(tissue)[np.argsort(mwf[tissue], kind="stable")]
         pixels = [tuple(ranked[int(share * len(ranked))]) for share in (0.9, 0.5, 0.1)]
 
-    t2_ms, settings = result["t2"].values, result.attrs["settings"]
     figure, row = graphs(f"Mean T2 spectrum: {view.caption(index)}", "Single voxels")
     quartiles = np.percentile(spectra[inside], (25, 75), axis=0)
     row[0].plot(t2_ms, spectra[inside].mean(axis=0), color=BLUE, label=f"mean of {np.count_nonzero(inside):,} voxels")

@@ -52,14 +52,21 @@ class Demo:
     seconds: float
     store: Path
     maps: Path
+    report: Path | None = None
 
     def __str__(self) -> str:
         lines = [f"{name}: {value:.1f} %" for name, value in self.errors_percent.items()]
-        return "\n".join([*lines, f"time: {self.seconds:.1f} s", f"store: {self.store}", f"maps: {self.maps}"])
+        lines += [f"time: {self.seconds:.1f} s", f"store: {self.store}", f"maps: {self.maps}"]
+        return "\n".join([*lines, *([f"report: {self.report}"] if self.report else [])])
 
 
 def run_demo(family: Family, folder: Path, quiet: bool) -> Demo:
-    scan, maps, store = (folder.absolute() / name for name in ("scan", "maps", "result.zarr"))
+    # Imported late, since `simulate` has no use for matplotlib.
+    from distrecon.reports import write_report
+    from distrecon.reports.pages import check_target
+
+    scan, maps, store, page = (folder.absolute() / name for name in ("scan", "maps", "result.zarr", "report.html"))
+    check_target(page)
     Progress(quiet).say(f"simulating a scan in {scan}")
     write_phantom(family, scan, family.phantom())
 
@@ -75,4 +82,5 @@ def run_demo(family: Family, folder: Path, quiet: bool) -> Demo:
     reconstruct(dry_run=False)
     seconds = time.perf_counter() - started
     with local_copy(scan) as truth:
-        return Demo(family.load("simulate").score(Store(store).open(chunked=False), truth), seconds, store, maps)
+        errors = family.load("simulate").score(Store(store).open(chunked=False), truth)
+    return Demo(errors, seconds, store, maps, write_report(store, page))
