@@ -27,7 +27,7 @@ def code_cells(notebook):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_each_family_has_a_notebook_that_checks_its_result(family):
-    assert any("\nassert " in cell.source for cell in code_cells(nbformat.read(FOLDER / f"{family}.ipynb", 4)))
+    assert any("assert" in cell.source.split() for cell in code_cells(nbformat.read(FOLDER / f"{family}.ipynb", 4)))
 
 
 @every_notebook
