@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from matplotlib import colormaps
 
 from distrecon.errors import InputError
 from distrecon.numerics.arrays import Array, Mask
@@ -49,6 +50,8 @@ def scale_for(
     usual_cmap, usual_limits = _USUAL.get(name, ("gray", None))
     if limits is not None and not (len(limits) == 2 and np.isfinite(limits).all() and limits[0] < limits[1]):
         raise InputError(f"limits={limits}: give a lower and a higher number")
+    if cmap is not None and cmap not in colormaps:
+        raise InputError(f"cmap={cmap!r}: matplotlib has no colour map of this name")
     # Noise takes a few voxels of a positive quantity below zero.
     limits = limits or usual_limits or _robust(values, mask, may_be_signed=name not in _USUAL)
     return Scale(cmap or usual_cmap, limits, _UNITS.get(units, units))

@@ -123,7 +123,7 @@ def _dsi(run: _Run) -> Iterator[str]:
     if s["acceleration"]:
         yield f"The scan was undersampled in retrospect by a factor of {s['acceleration']:g}."
     prior = "a trained model" if "model" in run.roles else "simulated tissue at the scan's b-values"
-    solver = f"(λ = {plain(s['lambda'])}, {s['iterations']} iterations)"
+    solver = f"(λ = {plain(s['lambda'])}, {s['iterations']} iteration{'s' * (s['iterations'] != 1)})"
     wavelet = "Haar" if s["wavelet"] == "haar" else "CDF 9/7"
     ways = {
         "wiener": f"by Wiener estimation, with a mean and covariance from {prior}",

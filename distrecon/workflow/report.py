@@ -1,0 +1,65 @@
+"""`distrecon report`: the page of one result, or the pages and the index of a cohort's folder."""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from distrecon.engine.progress import Progress
+from distrecon.engine.store import Store
+from distrecon.errors import DistreconError, InputError
+from distrecon.locations import as_path, is_location, storage_errors
+from distrecon.reports import write_report
+from distrecon.reports.index import Entry, write_index
+from distrecon.reports.pages import check_target
+from distrecon.reports.result import current_report
+
+from .derivatives import is_cohort, read_records
+
+
+def report(source: Any, output: Any = None, *, quiet: bool = False) -> Path:
+    """The path of the page, which for a cohort is its index."""
+    if not is_location(source) or not is_cohort(folder := as_path(source).expanduser().absolute()):
+        return write_report(source, output)
+    index = folder / "index.html" if output is None else as_path(output).expanduser()
+    check_target(index)
+    records, progress = read_records(folder), Progress(quiet)
+    if not records:
+        raise InputError(f"{folder}: no scan of this cohort has been reconstructed yet")
+    # Two indexes in one folder must not share pages, whose names may be the same.
+    pages = "reports" if index.name == "index.html" else f"{index.stem}-reports"
+    entries = []
+    with progress.stage("report", 0, len(records)) as advance:
+        for name, record in records.items():
+            entries.append(_entry(folder, record, index, f"{pages}/{name}.html", name))
+            advance()
+    for entry in entries:
+        if entry.status == "unreadable":
+            progress.warn(f"{entry.name} has no report: {entry.cause}")
+    write_index(entries, index, str(folder))
+    return index
+
+
+def _entry(folder: Path, record: Mapping[str, Any], index: Path, link: str, name: str) -> Entry:
+    """Whatever is wrong with one store goes into its row, and the others go on."""
+    scan, method = str(record.get("scan") or name).rpartition("/")[2], str(record.get("method"))
+    entities, _, suffix = scan.rpartition("_")
+    protocol = " ".join([*re.findall(r"(?<=_)acq-[^_]*", entities), suffix])
+    entry = Entry(entities or scan, method, protocol, str(record.get("status")), str(record.get("cause") or ""))
+    if entry.status != "done":
+        return entry
+    try:
+        with storage_errors():
+            store = Store(folder / record["store"])
+            entry.summary = current_report(store, index.parent / link, scan, f"../{_quoted(index.name)}")
+            entry.link, entry.warnings = _quoted(link), store.require_complete()["warnings"]
+    except (DistreconError, OSError) as error:
+        entry.status, entry.cause = "unreadable", str(error)
+    except Exception as error:
+        entry.status, entry.cause = "unreadable", f"{type(error).__name__}: {error}"
+    return entry
+
+
+def _quoted(path: str) -> str:
+    return quote(path, errors="surrogateescape")
