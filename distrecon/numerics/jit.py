@@ -1,13 +1,33 @@
 """The one way that hot loops are compiled."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz", "arcp"}}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
+    # No kernel is passed as a value, and the wrapper for that would be compiled with each.
+    "no_cfunc_wrapper": True,
+}
+
+
+class _Cache(FunctionCache):
+    """Numba's own first loads the whole compiler and SciPy's BLAS, which finished machine code has no use for."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # These are not Numba's public interface. On any failure its own way is taken, which knows what to report.
+        with suppress(Exception):
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
+        return super().load_overload(signature, context)
 
 
 def kernel(function: Function) -> Function:
@@ -16,8 +36,8 @@ def kernel(function: Function) -> Function:
     Numba checks its cache against the function's own file only, so a kernel calls no kernel
     from another file.
     """
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        # Neither the install nor the user's cache folder can be written.
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    compiled = numba.njit(**_OPTIONS)(function)
+    # Raised if neither the install nor the user's cache folder can be written.
+    with suppress(RuntimeError):
+        compiled._cache = _Cache(function)
+    return cast(Function, compiled)

@@ -350,7 +350,8 @@ def fit_voxels(
             energy += signal[echo] ** 2
         for j in range(n):
             work[_X, j] = 0.0
-        angle, count, mu = fits.angle[voxel], 0, 0.0
+        # For a plain 0, Numba would compile the solver a second time.
+        angle, count, mu = fits.angle[voxel], int(np.intp(0)), 0.0
         if angle < 0:
             angle, count = _search_angle(curves, grams, signal, energy, first_angle, work, lower, passive, count)
         _project(curves, angle, signal, work)
