@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,8 +17,12 @@ class Stop:
 
     tolerance: float = 0.01
     max_iterations: int = 100
+    changes: list[float] | None = field(default=None, compare=False)
+    """If given, it gets each iteration's change over the norm, to three digits."""
 
     def reached(self, change_squared: float, norm_squared: float) -> bool:
+        if self.changes is not None and norm_squared > 0 and math.isfinite(change_squared / norm_squared):
+            self.changes.append(float(f"{math.sqrt(change_squared / norm_squared):.3g}"))
         return change_squared == 0 or math.sqrt(change_squared) < self.tolerance * math.sqrt(norm_squared)
 
 

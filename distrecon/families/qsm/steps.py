@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,17 +13,21 @@ from distrecon.errors import DistreconError
 from distrecon.io.images import Image, read_unchanged, scaled
 from distrecon.io.reader import ScanReader, Volume, repair
 from distrecon.io.window import Window
-from distrecon.numerics.arrays import Floats, Mask, leading, pad_to
+from distrecon.numerics.arrays import Floats, Mask, corner, leading, pad_to
 from distrecon.numerics.morphology import erode, sphere
 from distrecon.numerics.threads import parallel_map
+from distrecon.numerics.vectors import Stop
 
 from . import background
 from .drift import estimate_drift, plane_sums
 from .echoes import fit_r2star
 from .field import TotalField, total_field
-from .inversion import METHODS, Problem, Weights, invert
+from .inversion import METHODS, Problem, Weights
 from .masking import reliable_mask
 from .params import QsmSettings
+
+# The store's manifest holds each history, and a long series would swell it.
+_FRAMES_WITH_HISTORY = 16
 
 
 @dataclass(frozen=True)
@@ -170,8 +175,10 @@ class Steps:
         reliable = io.read_shared("reliable")
         return reliable if self.inverts_total_field else valid_after(self.settings, reliable, self.voxel_size_mm)
 
-    def _field(self, io: BlockIO, frame: int) -> Floats:
-        return self._total(io, frame) if self.inverts_total_field else io.read("local", time=frame)
+    def _problem(self, io: BlockIO, frame: int, known: Mask) -> Problem:
+        field = self._total(io, frame) if self.inverts_total_field else io.read("local", time=frame)
+        edges, pad = io.read_shared("edges"), self.settings.pad or 0
+        return Problem.build(field, self.voxel_size_mm, self.b0_direction, known, edges, pad)
 
     def calibrate(self, io: BlockIO) -> Notes:
         """Fix the mask and the weights, from the first frame."""
@@ -188,10 +195,7 @@ class Steps:
 
         weight = settings.tkd_threshold if self.method == "tkd" else settings.lambda_
         given = Weights(None if weight == "auto" else weight, None if settings.mu == "auto" else settings.mu)
-        problem = Problem.build(
-            self._field(io, 0), self.voxel_size_mm, self.b0_direction, known, io.read("edges"), settings.pad or 0
-        )
-        chosen = METHODS[self.method].choose(problem, given)
+        chosen = METHODS[self.method].choose(self._problem(io, 0, known), given)
         return {
             "weight": chosen.weight,
             "mu": chosen.mu,
@@ -201,24 +205,17 @@ class Steps:
 
     def invert(self, io: BlockIO) -> Notes:
         settings, chosen = self.settings, io.notes["calibrate"]
-        result = invert(
-            self._field(io, _frame(io)),
-            self.voxel_size_mm,
-            self.b0_direction,
-            method=self.method,
-            weight=chosen["weight"],
-            mu=chosen["mu"],
-            mask=io.read_shared("known"),
-            edges=io.read_shared("edges"),
-            pad=settings.pad or 0,
-            tolerance=settings.tolerance,
-            max_iterations=settings.max_iterations,
-        )
-        chi = result.chi - np.float32(result.chi[io.read_shared("zero")].mean(dtype=float))
+        stop = Stop(settings.tolerance, settings.max_iterations, [])
+        problem = self._problem(io, _frame(io), io.read_shared("known"))
+        result = METHODS[self.method].solve(problem, chosen["weight"], chosen["mu"] or 0, stop)
+        chi = result.x[corner(self.window.shape)]
+        chi = chi - np.float32(chi[io.read_shared("zero")].mean(dtype=float))
         io.write("chi", self.window.put(np.where(io.read_shared("valid"), chi, 0)), time=_frame(io))
         if "total_field" in settings.save:
             io.write("total_field", self.window.put(self._total(io, _frame(io))), time=_frame(io))
-        notes = {"iterations": result.iterations, "converged": result.converged}
+        notes: dict[str, Any] = {"iterations": result.iterations, "converged": result.converged}
+        if stop.changes and _frame(io) < _FRAMES_WITH_HISTORY:
+            notes["changes"] = stop.changes
         if result.converged:
             return notes
         warning = (

@@ -22,6 +22,7 @@ from distrecon.numerics.arrays import Array, Floats, as_floats
 from distrecon.numerics.jit import kernel
 from distrecon.numerics.lanes import LANES, aligned_zeros, load, maximum, spread, store, total
 from distrecon.numerics.threads import parallel_map
+from distrecon.numerics.vectors import Stop
 
 from .basis import Model, basis, spectra
 from .graph import Graph
@@ -63,6 +64,8 @@ class Solution(NamedTuple):
     distribution: Floats
     iterations: int
     converged: bool
+    changes: list[float]
+    """The RMS of each sweep's steps."""
 
 
 class _Tables(NamedTuple):
@@ -121,12 +124,13 @@ def solve(
     def sweep(part: tuple[int, int]) -> float:
         return _sweep(*part, graph.reds, state, tables, settings)
 
-    iterations, converged = 0, False
+    changes: list[float] = []
+    stop, iterations, converged = Stop(tolerance, limit, changes), 0, False
     while iterations < limit and not converged:
         change = sum(sum(parallel_map(sweep, batches)) for batches in colours)
         iterations += 1
-        converged = change <= tolerance**2 * count
-    return Solution(found, iterations, converged)
+        converged = stop.reached(change, count)
+    return Solution(found, iterations, converged, changes)
 
 
 def _prepare(model: Model, voxels: Voxels, pieces: int) -> tuple[_Tables, Floats]:

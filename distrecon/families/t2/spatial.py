@@ -75,8 +75,13 @@ class Prior:
     tolerance: float
     limit: int
 
-    def solve(self, signals: Floats, fits: Fits, rows: Array, model: Model, graph: Graph) -> tuple[int, bool]:
-        """Replace the voxelwise distributions of `rows`, the graph's voxels. Gives the sweeps, and if they sufficed."""
+    def solve(
+        self, signals: Floats, fits: Fits, rows: Array, model: Model, graph: Graph
+    ) -> tuple[int, bool, list[float]]:
+        """Replace the voxelwise distributions of `rows`, the graph's voxels.
+
+        Gives the sweeps, whether they sufficed, and the change that each made.
+        """
         signals, start = signals[rows], fits.distribution[rows]
         scale = brightness(start, model)[:, None]
         signals /= scale
@@ -89,7 +94,7 @@ class Prior:
             links *= likeness(start, model, graph, self.levels.relative_noise)
         solution = bregman.solve(model, graph, voxels, links, self._pace(voxels, graph), self.tolerance, self.limit)
         fits.distribution[rows] = np.multiply(solution.distribution, scale, out=start)
-        return solution.iterations, solution.converged
+        return solution.iterations, solution.converged, solution.changes
 
     def _pace(self, voxels: bregman.Voxels, graph: Graph) -> bregman.Pace:
         if self.kind == "l1":

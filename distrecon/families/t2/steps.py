@@ -92,15 +92,15 @@ class Steps:
 
     def _tie(self, prior: Prior, index: tuple[Array, ...], signals: Floats, fits: Fits) -> dict[str, Any]:
         """Put the spatial solution in the place of the voxelwise one. Planes that are not linked are solved apart."""
-        slabs, iterations, converged = self.slabs, 0, True
+        slabs, solved = self.slabs, []
         cuts: Any = [] if slabs.axis in slabs.linked else 1 + np.flatnonzero(np.diff(index[slabs.axis]))
         sizes, axes = [self.voxel_size_mm[axis] for axis in slabs.order], tuple(map(slabs.order.index, slabs.linked))
         for start, stop in itertools.pairwise([0, *cuts, len(signals)]):
             graph = Graph.of(np.array([index[axis][start:stop] for axis in slabs.order]), sizes, axes)
-            sweeps, settled = prior.solve(signals, fits, start + graph.order, self.model, graph)
-            iterations, converged = max(iterations, sweeps), converged and settled
+            solved.append(prior.solve(signals, fits, start + graph.order, self.model, graph))
+        (iterations, _, changes), converged = max(solved), all(settled for _, settled, _ in solved)
         stopped = f"{prior.kind} stopped at --max-iterations {prior.limit}, before it reached --tolerance"
-        return {"iterations": iterations, "warnings": [] if converged else [stopped]}
+        return {"iterations": iterations, "changes": changes, "warnings": [] if converged else [stopped]}
 
     def _write(
         self, io: BlockIO, shape: tuple[int, ...], index: tuple[Array, ...], signals: Floats, fits: Fits

@@ -35,7 +35,7 @@ def reconstruct_slice(
         return Solution(signal, 0, True)
     space, prior = Space.of(settings.space, lattice.all_points), prior_of(settings, pixel_size_mm)
     start = first_guess(space, lattice.all_points, samples, min(noise_for(prior.alpha, coverage), _MOST_NOISE))
-    stop = Stop(settings.tolerance, settings.max_iterations)
+    stop = Stop(settings.tolerance, settings.max_iterations, [])
     return solve(space, region, samples, prior, start, stop, lattice.points)
 
 

@@ -38,6 +38,8 @@ class Solution(NamedTuple):
     """By pixel and point."""
     iterations: int
     converged: bool
+    changes: Sequence[float] = ()
+    """Each iteration's residual, if the stopping rule kept them."""
 
 
 def step_sizes(prior: Prior, space: str) -> tuple[Array, Array]:
@@ -150,4 +152,4 @@ def solve(space: Space, region: Mask, samples: Samples, prior: Prior, start: Flo
     iterations, converged = 0, False
     while iterations < stop.max_iterations and not converged:
         iterations, converged = iterations + 1, stop.reached(solver.iterate(), norm_squared)
-    return Solution(solver.rho @ dense(space.analysis(at)).T, iterations, converged)
+    return Solution(solver.rho @ dense(space.analysis(at)).T, iterations, converged, stop.changes or ())

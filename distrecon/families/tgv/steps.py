@@ -106,7 +106,7 @@ class Reconstruct:
         self.outputs.write(io, inside, lambda rows: signal[rows])
 
         index, alpha = io.block.core[SPACE[self.plane.across]].start, self.settings.alpha
-        notes: dict[str, Any] = {"slice": index, "iterations": solution.iterations}
+        notes: dict[str, Any] = {"slice": index, "iterations": solution.iterations, "changes": list(solution.changes)}
         if not solution.converged:
             notes["warnings"] = [f"slice {index} had not converged at --max-iterations {solution.iterations}"]
         return {**notes, "settings": {"alpha": None if alpha == "auto" else alpha}}
