@@ -19,6 +19,7 @@ from .limits import DIFFUSION_VOLUMES
 from .names import find_dwi
 from .nifti import NiftiImage
 from .scaling import overflowed
+from .spool import spooled
 
 
 def open_dwi(source: Any, bval: Any, bvec: Any) -> tuple[Image, GradientTable]:
@@ -78,6 +79,7 @@ class DwiSurvey(NamedTuple):
 
 def survey_dwi(image: Image, groups: Array, keep: Mask) -> DwiSurvey:
     """Read a whole image, so that damage shows before any work. A volume of group −1 is in no sum."""
+    image = spooled(image)
     checksum, unsigned, chosen = Checksum(image), False, []
     finite = np.ones(image.grid.shape, bool, order="F")
     sums = np.zeros((*image.grid.shape, groups.max() + 1), np.float32, order="F")

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Container, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from distrecon.numerics.threads import parallel_map
 from .images import Checksum, Image, magnitude_of, read_unchanged, scaled
 from .scaling import OVERFLOW_WARNING, RADIANS, PhaseScale, check_not_swapped, infer_phase_scale, overflowed
 from .scan import Scan
+from .spool import spooled
 
 
 class Volume(NamedTuple):
@@ -62,6 +63,8 @@ class ScanReader:
     """
 
     def __init__(self, scan: Scan, phase_range: tuple[float, float] | None = None, *, for_copy: bool = False):
+        if for_copy or scan.n_frames > 1:
+            scan = replace(scan, parts={part: [*map(spooled, images)] for part, images in scan.parts.items()})
         self.scan, self._repairs = scan, not for_copy
         per_file, files = scan.echoes_per_file, range(len(scan.leading))
         echoes = {0, scan.n_echoes - 1} if for_copy else range(scan.n_echoes)

@@ -4,6 +4,7 @@ Slab bounds depend on the array's shape alone and
 results come back in order, so sums are the same to the last bit for any number of threads.
 """
 
+import itertools
 import math
 import os
 import threading
@@ -80,6 +81,23 @@ def parallel_map(function: Callable[[Item], T], items: Sequence[Item]) -> list[T
     for helper in started:
         helper.result()
     return [results[index] for index in range(len(items))]
+
+
+def ahead(items: Iterator[T], count: int = 1) -> Iterator[T]:
+    """The same items. If the budget has a second thread, it makes the next `count` while these are in use."""
+    if threads() == 1:
+        yield from items
+        return
+    cancel = _budget.get()[1]
+
+    def take() -> list[T]:
+        with thread_budget(1, cancel):
+            return list(itertools.islice(items, count))
+
+    coming = _pool(os.getpid()).submit(take)
+    while batch := coming.result():
+        coming = _pool(os.getpid()).submit(take)
+        yield from batch
 
 
 def for_slabs(function: Callable[[slice], T], shape: tuple[int, ...], axis: int = 0) -> list[T]:

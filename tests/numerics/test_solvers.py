@@ -7,7 +7,7 @@ import pytest
 from distrecon.numerics.cg import conjugate_gradient
 from distrecon.numerics.jit import kernel
 from distrecon.numerics.lcurve import LCurve
-from distrecon.numerics.threads import parallel_map, thread_budget
+from distrecon.numerics.threads import ahead, parallel_map, thread_budget
 from distrecon.numerics.vectors import Stop
 
 from ..helpers import random_volume, relative_error
@@ -64,3 +64,17 @@ def test_kernels_run_where_no_cache_can_be_written(monkeypatch):
     with pytest.raises(RuntimeError):
         numba.njit(cache=True)(double)
     assert kernel(double)(21) == 42
+
+
+@pytest.mark.parametrize("budget", [1, 2])
+def test_ahead_keeps_the_order_and_passes_errors_on(budget):
+    with thread_budget(budget):
+        assert list(ahead(iter(range(10)), 3)) == list(range(10))
+        with pytest.raises(ZeroDivisionError):
+            list(ahead(1 / n for n in (2, 1, 0)))
+
+
+def test_a_stopping_rule_can_keep_its_history():
+    stop = Stop(0.1, changes=[])
+    assert [stop.reached(change, 400) for change in (100, 1)] == [False, True]
+    assert stop.changes == [0.5, 0.05]

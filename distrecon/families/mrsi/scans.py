@@ -1,6 +1,7 @@
 """Opens the one or two scans of a job, and refuses those that it cannot use."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from distrecon.errors import InputError
 from distrecon.io.limits import FID_POINTS, TRANSIENTS
 from distrecon.io.mrs import MrsImage, is_mrs, open_mrs
 from distrecon.io.names import images_at
+from distrecon.io.spool import spooled
 from distrecon.locations import as_path, is_location, is_same
 from distrecon.numerics.arrays import Array
 
@@ -40,7 +42,7 @@ def open_within_limits(source: Any, name: str, voxel_bytes: int = _PLAN_VOXEL_BY
     FID_POINTS.check(scan.name, scan.points)
     TRANSIENTS.check(scan.name, scan.transients)
     check_room(scan.image, 2, voxel_bytes)
-    return scan
+    return replace(scan, image=spooled(scan.image))
 
 
 def open_scans(inputs: LipidInputs) -> tuple[Scan, Scan | None]:

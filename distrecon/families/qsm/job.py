@@ -16,6 +16,7 @@ from distrecon.io.limits import FRAMES
 from distrecon.io.reader import ScanReader, survey
 from distrecon.io.scaling import check_magnitude
 from distrecon.io.scan import open_scan
+from distrecon.io.spool import spooled
 from distrecon.io.window import Window
 from distrecon.numerics.arrays import Array, Floats, Mask
 from distrecon.numerics.morphology import THIN, erode
@@ -221,6 +222,7 @@ def _plan_local_field(inputs: QsmInputs, settings: QsmSettings) -> tuple[_Found,
         raise InputError(f"{image.name}: a local field is real, and this image is complex")
     FRAMES.check(image.name, n_frames)
     check_room(image, 2, _PLAN_VOXEL_BYTES)
+    image = spooled(image)
     seen = survey(image)
     entry = {"role": "local_field", "name": image.name, "checksum": seen.checksum}
     found = _Found(Layout(grid, n_frames, image.step_s), [entry], {"frames": n_frames}, [])

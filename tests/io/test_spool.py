@@ -1,0 +1,77 @@
+import gc
+import pickle
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from distrecon.io import spool
+from distrecon.io.nifti import NiftiImage, open_nifti
+
+FULL = Path("/dev/full")
+VALUES = np.random.default_rng(0).integers(0, 99, (64, 50, 60, 3)).astype(">i2")
+
+
+def save(path, values):
+    nib.save(nib.Nifti1Image(values, np.eye(4)), path)
+
+
+def read(image):
+    return np.stack(list(image.volumes()), axis=-1)
+
+
+@pytest.fixture
+def image(tmp_path):
+    save(tmp_path / "a.nii.gz", VALUES)
+    return open_nifti(tmp_path / "a.nii.gz")
+
+
+@pytest.fixture
+def inflations(monkeypatch):
+    passes, volumes = [], NiftiImage.volumes
+    monkeypatch.setattr(NiftiImage, "volumes", lambda self: passes.append(1) or volumes(self))
+    return passes
+
+
+def test_one_inflation_serves_a_process_for_as_long_as_the_image_lives(image, inflations):
+    kept = spool.spooled(image)
+    np.testing.assert_array_equal(read(kept), VALUES)
+    sent = pickle.dumps(kept)
+    np.testing.assert_array_equal(read(pickle.loads(sent)), VALUES)
+    assert len(inflations) == 1
+    del kept
+    gc.collect()
+    np.testing.assert_array_equal(read(pickle.loads(sent)), VALUES)
+    assert len(inflations) == 2
+
+
+def test_a_file_that_has_changed_is_read_anew(image):
+    kept = spool.spooled(image)
+    read(kept)
+    save(image.path, VALUES // 2)
+    np.testing.assert_array_equal(read(kept), VALUES // 2)
+
+
+def test_half_a_pass_is_not_taken_for_the_image(image):
+    kept = spool.spooled(image)
+    next(kept.volumes())
+    for _ in range(2):
+        np.testing.assert_array_equal(read(kept), VALUES)
+
+
+@pytest.mark.skipif(not FULL.exists(), reason="needs a device that is always full")
+def test_a_full_disk_only_costs_time(image, inflations, monkeypatch):
+    monkeypatch.setattr(spool.tempfile, "TemporaryFile", lambda buffering: FULL.open("r+b", buffering))
+    kept = spool.spooled(image)
+    for _ in range(2):
+        np.testing.assert_array_equal(read(kept), VALUES)
+    assert len(inflations) == 2
+
+
+def test_all_copies_share_one_limit(image, monkeypatch):
+    gc.collect()
+    monkeypatch.setattr(spool, "MAX_BYTES", 1.5 * VALUES.nbytes + sum(each.size for each in spool._spools.values()))
+    first, second = spool.spooled(image), spool.spooled(image)
+    assert first is not image
+    assert second is image
