@@ -1,10 +1,11 @@
-"""Reads and writes the chunks of a store on disk, in the calling thread.
+"""Reads and writes the chunks of a store on disk, on the calling thread's budget.
 
 Zarr hands every chunk to its own threads and back, and copies it on the way. Blocks then wait for each other's
 chunks, which costs a third of a series' time. The files here are those that Zarr itself reads and writes.
 """
 
 import itertools
+import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Literal
@@ -15,8 +16,10 @@ from numcodecs import Blosc
 
 from distrecon.locations import writing
 from distrecon.numerics.arrays import Array
+from distrecon.numerics.threads import parallel_map
 
 Index = tuple[int | slice, ...]
+_Piece = tuple[Path, Index, Index, bool]
 CHECKSUM_MESSAGE = "Stored and computed checksum do not match"
 """Zarr's words for it."""
 
@@ -26,31 +29,54 @@ class LocalChunks:
 
     def __init__(self, folder: Path, array: Any):
         """`array` is Zarr's view of the same folder."""
-        self._folder, self._shape, self._chunks = folder, array.shape, array.chunks
+        self._folder, self._shape, self._chunks, self._array = folder, array.shape, array.chunks, array
         self._dtype, self._fill = array.dtype.newbyteorder("<"), array.fill_value
         self._order: Literal["C", "F"] = "F" if array.filters else "C"
         self._blosc = Blosc("lz4", 5, Blosc.SHUFFLE) if len(array.compressors) > 1 else None
 
+    @staticmethod
+    def suits(array: Any) -> bool:
+        """A finished store may have been written again by another program."""
+        codecs = [codec.to_dict() for codec in array.metadata.codecs]
+        names, settings = [codec["name"] for codec in codecs], [codec.get("configuration", {}) for codec in codecs]
+        return (
+            names == ["transpose", "bytes", "blosc", "crc32c"]
+            and list(settings[0]["order"]) == list(range(array.ndim))[::-1]
+            and settings[1].get("endian") != "big"
+            and array.metadata.encode_chunk_key((0,)) == "c/0"
+        )
+
+    def __getattr__(self, name: str) -> Any:
+        """The shape, the attributes and so on."""
+        return getattr(self._array, name)
+
     def __getitem__(self, index: Index) -> Array:
         ranges, shape = self._ranges(index)
         values = np.empty([len(part) for part in ranges], self._dtype, self._order)
-        for path, inner, outer, _ in self._pieces(ranges):
-            chunk = self._read(path)
-            values[outer] = self._fill if chunk is None else chunk[inner]
+
+        def fetch(piece: _Piece) -> None:
+            path, inner, outer, _ = piece
+            self._read(path, inner, values[*outer, ...])
+
+        parallel_map(fetch, list(self._pieces(ranges)))
         return values.reshape(shape, order=self._order)
 
     def __setitem__(self, index: Index, values: Array) -> None:
         ranges, shape = self._ranges(index)
         values = np.broadcast_to(values, shape)[tuple(slice(None) if isinstance(i, slice) else None for i in index)]
-        for path, inner, outer, is_covered in self._pieces(ranges):
+
+        def put(place: _Piece) -> None:
+            path, inner, outer, is_covered = place
             piece = values[outer]
             if np.shape(piece) != self._chunks:
-                chunk = np.empty(self._chunks, self._dtype, self._order)
-                old = None if is_covered else self._read(path)
-                chunk[...] = self._fill if old is None else old
+                chunk = np.full(self._chunks, self._fill, self._dtype, self._order)
+                if not is_covered:
+                    self._read(path, (), chunk)
                 chunk[inner] = piece
                 piece = chunk
             self._write(path, np.asarray(piece, self._dtype).ravel(self._order))
+
+        parallel_map(put, list(self._pieces(ranges)))
 
     def _ranges(self, index: Index) -> tuple[list[range], list[int]]:
         """What is picked along each axis, and the shape that is left once single numbers are dropped."""
@@ -58,7 +84,7 @@ class LocalChunks:
         ranges = [part if isinstance(part, range) else range(part, part + 1) for part in picked]
         return ranges, [len(part) for part in picked if isinstance(part, range)]
 
-    def _pieces(self, ranges: list[range]) -> Iterator[tuple[Path, Index, Index, bool]]:
+    def _pieces(self, ranges: list[range]) -> Iterator[_Piece]:
         """Each chunk's file, the part of it, where that lies in the selection, and whether it is all of the chunk."""
         axes = []
         for part, step, length in zip(ranges, self._chunks, self._shape, strict=True):
@@ -73,16 +99,23 @@ class LocalChunks:
             numbers, inners, outers, covered = zip(*piece, strict=True) if piece else ((), (), (), ())
             yield self._folder.joinpath("c", *numbers), inners, outers, all(covered)
 
-    def _read(self, path: Path) -> Array | None:
+    def _read(self, path: Path, part: Index, out: Array) -> None:
+        """A whole chunk goes straight into `out`, where that is one stretch of memory."""
+        is_direct = out.shape == self._chunks and out.flags[self._order]
+        flat = (out if is_direct else np.empty(self._chunks, self._dtype, self._order)).ravel(self._order)
         try:
-            stored = np.frombuffer(path.read_bytes(), np.uint8)
+            with path.open("rb") as file:
+                size = os.fstat(file.fileno()).st_size - 4
+                content = np.empty(max(size, 0), np.uint8) if self._blosc else flat.view(np.uint8)
+                if not file.readinto(content.data) or file.read() != _checksum(content):
+                    raise ValueError(CHECKSUM_MESSAGE)
         except FileNotFoundError:
-            return None
-        content = stored[:-4]
-        if _checksum(content) != stored[-4:].tobytes() or not content.size:
-            raise ValueError(CHECKSUM_MESSAGE)
-        plain = self._blosc.decode(content) if self._blosc else content
-        return np.frombuffer(plain, self._dtype).reshape(self._chunks, order=self._order)
+            out[...] = self._fill
+            return
+        if self._blosc:
+            self._blosc.decode(content, flat)
+        if not is_direct:
+            out[...] = flat.reshape(self._chunks, order=self._order)[part]
 
     def _write(self, path: Path, flat: Array) -> None:
         content = np.frombuffer(self._blosc.encode(flat), np.uint8) if self._blosc else flat.view(np.uint8)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from isal import isal_zlib
 
+from distrecon.engine.chunks import LocalChunks
 from distrecon.engine.store import Store, reading_chunks
 from distrecon.errors import InputError
 from distrecon.io.gradients import fsl_axes, table_texts
@@ -15,7 +16,7 @@ from distrecon.io.grid import SPACE, Grid
 from distrecon.io.nifti import read_mark, write_nifti
 from distrecon.locations import check_writable, is_same, is_taken, write_whole
 from distrecon.numerics.arrays import Array
-from distrecon.numerics.threads import parallel_map
+from distrecon.numerics.threads import parallel_map, threads
 
 Naming = Callable[[str], Path]
 """The .nii.gz file of an array, from its name."""
@@ -38,6 +39,15 @@ def _checksum(content: bytes) -> str:
     return f"{isal_zlib.crc32(content):08x}"
 
 
+def _marks(path: Path) -> list[str]:
+    """An image's result, by its fingerprint; the checksums of its tables; and `kind:array`. Empty if not ours."""
+    return (read_mark(path) or "").split()
+
+
+def _table_content(path: Path) -> bytes:
+    return path.read_bytes() if path.is_file() and not path.is_symlink() else b""
+
+
 def check_targets(
     targets: Iterable[Path],
     tables: Mapping[Path, bytes],
@@ -53,9 +63,9 @@ def check_targets(
         check_writable(path.parent)
         if not is_taken(path):
             continue
-        marks = (read_mark(path.with_suffix(".nii.gz") if path in tables else path) or "").split()
+        marks = _marks(path.with_suffix(".nii.gz") if path in tables else path)
         if path in tables:
-            content = path.read_bytes() if path.is_file() and not path.is_symlink() else b""
+            content = _table_content(path)
             if content == tables[path]:
                 continue
             marks = marks if _checksum(content) in marks else []
@@ -67,13 +77,31 @@ def check_targets(
             raise InputError(f"{path}: is from another result. Add --overwrite to replace it, or choose another folder")
 
 
+def _left_over(targets: Sequence[Path], naming: Naming, manifest: Mapping[str, Any]) -> Iterator[Path]:
+    """The other files of the earlier results that `targets` replace, which would pass for maps of this one.
+
+    What was copied, renamed, linked or saved again is the user's, and stays. So do this result's inputs, and the
+    maps of another command that only shares the folder.
+    """
+    replaced = {mark for path in targets for mark in _marks(path)[:1]} - {manifest["fingerprint"]}
+    for path in sorted(targets[0].parent.glob("*.nii.gz")) if replaced else ():
+        marks = [] if path in targets or path.is_symlink() else _marks(path)
+        kind, _, array = marks[-1].partition(":") if marks else ("", "", "")
+        if kind != manifest["kind"] or marks[0] not in replaced or naming(array) != path:
+            continue
+        if not any(is_same(entry["name"], path) for entry in manifest["inputs"]):
+            tables = (path.with_suffix("").with_suffix(suffix) for suffix in (".bval", ".bvec"))
+            yield from (table for table in tables if _checksum(_table_content(table)) in marks[1:])
+            yield path
+
+
 def _volumes(array: Any) -> Iterator[Array]:
     """In NIfTI's order. Volumes that share a chunk are read together."""
     if array.ndim == 3:
-        yield array[...]
+        yield array[:, :, :]
         return
     if array.metadata.dimension_names[-1] == "axis":
-        for vectors in np.moveaxis(array[...], 3, 0):
+        for vectors in np.moveaxis(array[:, :, :, :, :], 3, 0):
             yield from np.moveaxis(vectors, 3, 0)
         return
     step = array.chunks[3]
@@ -89,18 +117,29 @@ def export_nifti(store: Store, naming: Naming, overwrite: bool) -> list[Path]:
     maps = {name: array for name, array in arrays.items() if array.metadata.dimension_names[:3] == SPACE}
     tables = gradient_tables(arrays, manifest, naming)
     check_targets(map(naming, maps), tables, manifest["fingerprint"], manifest["inputs"], overwrite)
+    # First, since the files that are replaced tell which others go with them.
+    for path in list(_left_over([*map(naming, maps)], naming, manifest)):
+        path.unlink(missing_ok=True)
     for table, content in tables.items():
         write_whole(table, content)
 
     def write(name: str) -> Path:
+        array, vouched = maps[name], map(_checksum, tables.values()) if name == "signal" else ()
+        if store.local and LocalChunks.suits(array):
+            array = LocalChunks(Path(store.url, name), array)
+        mark = " ".join([manifest["fingerprint"], *vouched, f"{manifest['kind']}:{name}"])
         with reading_chunks(store, name):
-            _write(naming(name), maps[name], manifest, map(_checksum, tables.values()) if name == "signal" else ())
+            _write(naming(name), array, manifest, mark)
         return naming(name)
 
-    return [*parallel_map(write, sorted(maps, key=lambda name: (-maps[name].nbytes, name))), *tables]
+    # A file that is more than one thread's share gets them all.
+    names = sorted(maps, key=lambda name: (-maps[name].nbytes, name))
+    share = sum(array.nbytes for array in maps.values()) / threads()
+    large = sum(maps[name].nbytes > share for name in names)
+    return [*map(write, names[:large]), *parallel_map(write, names[large:]), *tables]
 
 
-def _write(path: Path, array: Any, manifest: Mapping[str, Any], vouched: Iterable[str]) -> None:
+def _write(path: Path, array: Any, manifest: Mapping[str, Any], mark: str) -> None:
     grid, dims = Grid.from_attrs(array.shape[:3], manifest), array.metadata.dimension_names
     if "nifti_mrs" in array.attrs:
         from distrecon.io.mrs import export_mrs
@@ -116,5 +155,5 @@ def _write(path: Path, array: Any, manifest: Mapping[str, Any], vouched: Iterabl
         extra=(math.prod(array.shape[3:]),) if dims[-1] == "axis" else array.shape[3:],
         step_s=manifest.get("repetition_time_s") if "time" in dims else None,
         description=f"{array.attrs['long_name']} ({array.attrs['units']})",
-        mark=" ".join([manifest["fingerprint"], *vouched]),
+        mark=mark,
     )

@@ -1,0 +1,47 @@
+"""The body of a gzip file, compressed on all threads."""
+
+import itertools
+import struct
+import zlib
+from collections.abc import Iterable
+from typing import Any, BinaryIO
+
+import numpy as np
+from isal import isal_zlib
+
+from distrecon.numerics.arrays import Array
+from distrecon.numerics.threads import parallel_map, threads
+
+_SECTION_BYTES = 2**20
+_SECTIONS_PER_THREAD = 8
+_PROBES, _PROBE_BYTES = 8, 2048
+# Noise in float32 shrinks to 0.92, and that takes longer than all else in an export.
+_WORTHWHILE_RATIO = 0.9
+_EMPTY_LAST_BLOCK = b"\x03\x00"
+
+
+def write_deflated(file: BinaryIO, pieces: Iterable[Any]) -> None:
+    """All that follows gzip's header: one deflate stream of the pieces' bytes, its checksum and its length.
+
+    Sections are compressed apart and each ends on a whole byte, so the file is the same for any number of threads.
+    """
+    flat = (np.frombuffer(piece, np.uint8) for piece in pieces)
+    sections = (piece[at : at + _SECTION_BYTES] for piece in flat for at in range(0, len(piece), _SECTION_BYTES))
+    checksum = size = 0
+    while batch := list(itertools.islice(sections, _SECTIONS_PER_THREAD * threads())):
+        for section, packed in zip(batch, parallel_map(_deflate, batch), strict=True):
+            checksum, size = isal_zlib.crc32(section.data, checksum), size + len(section)
+            file.writelines(packed)
+    file.write(_EMPTY_LAST_BLOCK + struct.pack("<II", checksum, size % 2**32))
+
+
+def _deflate(section: Array) -> tuple[bytes, bytes]:
+    # isal has no level that only copies.
+    deflate: Any = isal_zlib.compressobj(1, wbits=-15) if _shrinks(section) else zlib.compressobj(0, wbits=-15)
+    return deflate.compress(section.data), deflate.flush(zlib.Z_SYNC_FLUSH)
+
+
+def _shrinks(section: Array) -> bool:
+    starts = np.linspace(0, max(len(section) - _PROBE_BYTES, 0), _PROBES).astype(int)
+    sample = b"".join(section[start : start + _PROBE_BYTES].data for start in starts)
+    return len(isal_zlib.compress(sample, 1)) < _WORTHWHILE_RATIO * len(sample)
