@@ -5,10 +5,11 @@ import tempfile
 from importlib import import_module
 from pathlib import Path
 
-from .measure import machine
+from . import scans
+from .measure import heading, machine
 
 MODULES = (
-    *("qsm_solvers", "qsm_pipeline", "dsi_accuracy", "dsi_speed", "t2_accuracy", "t2_speed"),
+    *("commands", "qsm_solvers", "qsm_pipeline", "dsi_accuracy", "dsi_speed", "t2_accuracy", "t2_speed"),
     *("lipid_accuracy", "lipid_speed", "tgv_accuracy", "tgv_speed", "engine"),
 )
 BENCHMARKS = {
@@ -17,12 +18,20 @@ BENCHMARKS = {
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)} (default: all)")
-names = parser.parse_args().names or list(BENCHMARKS)
-if unknown := set(names) - set(BENCHMARKS):
+parser.add_argument("--scans", type=Path, metavar="FOLDER", help="keep the large simulated scans here between runs")
+arguments = parser.parse_args()
+if unknown := set(arguments.names) - set(BENCHMARKS):
     parser.error(f"unknown benchmark {min(unknown)!r}")
 
-print(f"{machine()}\n\n| What | Measured | Target |\n|---|---|---|")
-for name in names:
-    print(f"| **{BENCHMARKS[name].__doc__}** (`{name}`) | | |", flush=True)
-    with tempfile.TemporaryDirectory() as scratch:
-        BENCHMARKS[name](Path(scratch))
+print(machine())
+with tempfile.TemporaryDirectory() as shared:
+    scans.folder, in_table = arguments.scans or Path(shared), False
+    for name in arguments.names or BENCHMARKS:
+        # The headline has columns of its own.
+        if name != "headline":
+            if not in_table:
+                heading("What", "Measured", "Target")
+            print(f"| **{BENCHMARKS[name].__doc__}** (`{name}`) | | |", flush=True)
+        in_table = name != "headline"
+        with tempfile.TemporaryDirectory() as scratch:
+            BENCHMARKS[name](Path(scratch))

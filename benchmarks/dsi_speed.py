@@ -25,16 +25,17 @@ from distrecon.numerics.threads import thread_budget
 
 from .dsi_accuracy import Subject
 from .measure import best, command, row, timed
+from .scans import DSI, simulated
 
-_DIPY_VOXELS = 1000
+DIPY_VOXELS = 1000
 
 
-def _dipy(subject: Subject) -> Any:
+def dipy_maps(subject: Subject) -> Any:
     """ODF, peaks and GFA on the same 362 directions."""
     b_values, vectors = subject.lattice.table(subject.placement.points)
     model = DiffusionSpectrumModel(gradient_table(b_values, bvecs=vectors))
     sphere = HemiSphere(xyz=directions())
-    return peaks_from_model(model, subject.volumes[:_DIPY_VOXELS], sphere, 0.4, 25, npeaks=3, return_sh=False)
+    return peaks_from_model(model, subject.volumes[:DIPY_VOXELS], sphere, 0.4, 25, npeaks=3, return_sh=False)
 
 
 def dsi_speed(scratch: Path) -> None:
@@ -51,18 +52,19 @@ def dsi_speed(scratch: Path) -> None:
         return np.concatenate([maps(wiener(volumes[i : i + 512] @ means))["peaks"] for i in batches])
 
     with threadpool_limits(1), thread_budget(1):
-        times = best({"dipy": lambda: _dipy(subject), "ours": lambda: ours(plain), "clip": lambda: ours(clipped)}, 4)
-    theirs, fibres = _DIPY_VOXELS / times["dipy"], subject.fibres[:_DIPY_VOXELS]
-    peaks = {"dipy": _dipy(subject).peak_dirs, "ours": ours(plain), "clip": ours(clipped)}
-    errors = {name: angular_errors_deg(found[:_DIPY_VOXELS], fibres).mean() for name, found in peaks.items()}
+        times = best(
+            {"dipy": lambda: dipy_maps(subject), "ours": lambda: ours(plain), "clip": lambda: ours(clipped)}, 4
+        )
+    theirs, fibres = DIPY_VOXELS / times["dipy"], subject.fibres[:DIPY_VOXELS]
+    peaks = {"dipy": dipy_maps(subject).peak_dirs, "ours": ours(plain), "clip": ours(clipped)}
+    errors = {name: angular_errors_deg(found[:DIPY_VOXELS], fibres).mean() for name, found in peaks.items()}
     row(f"dipy on the full scan: ODF, peaks, GFA, one core (angular error {errors['dipy']:.1f}°)", theirs, "voxels/s")
     for name, what in (("ours", "wiener at R = 3, and all default maps"), ("clip", "the same with `--odf-clip`")):
         rate = n_voxels / times[name]
         row(f"{what} ({rate:,.0f} voxels/s, {errors[name]:.1f}°)", rate / theirs, "× dipy", at_least=100)
 
     for acceleration in (1, 3):
-        scan = distrecon.simulate("dsi", scratch / f"r{acceleration}", shape=(96, 96, 57), acceleration=acceleration)
-        runs = []
+        scan, runs = DSI.scan() if acceleration == 3 else simulated("dsi", **DSI.phantom, acceleration=1), []
         for _ in range(3):
             shutil.rmtree(scratch / "out", ignore_errors=True)
             runs.append(command("dsi", scan, "-o", scratch / "out/dsi.zarr", "--nifti", scratch / "out/maps"))

@@ -11,7 +11,6 @@ import numpy as np
 import psutil
 from threadpoolctl import threadpool_limits
 
-import distrecon
 from distrecon.engine.blocks import tile
 from distrecon.engine.job import Job, Stage
 from distrecon.engine.progress import Progress
@@ -25,6 +24,7 @@ from distrecon.settings import RunOptions
 from tests.servers import dask_cluster
 
 from .measure import best, command, row, timed
+from .scans import simulated
 
 
 class _Copying:
@@ -76,7 +76,7 @@ def bare_loop(job: Job) -> Any:
 
 def engine_overhead(scratch: Path, frames: int = 160) -> None:
     """The engine against a bare loop in memory: QSM of 160 frames at 2 mm, from the planned job to the last map"""
-    scan = distrecon.simulate("qsm", scratch / "scan", voxel_size=2, frames=frames)
+    scan = simulated("qsm", voxel_size=2, frames=frames)
     job, stores, kept = plan(QsmInputs(source=scan), QsmSettings()), [], {}
 
     def engine() -> None:
@@ -91,7 +91,7 @@ def engine_overhead(scratch: Path, frames: int = 160) -> None:
 
 def engine_cohort(scratch: Path) -> None:
     """`distrecon bids` on single QSM volumes at 2 mm, from .nii.gz to derivatives"""
-    scan, runs = distrecon.simulate("qsm", scratch / "scan", voxel_size=2, frames=1), {}
+    scan, runs = simulated("qsm", voxel_size=2, frames=1), {}
     for count in (1, 10, 100):
         root = scratch / f"raw-{count}"
         for number in range(count):

@@ -1,6 +1,5 @@
 """The speed and memory of lipid suppression, beside the dense formula and the L1 penalty."""
 
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -9,12 +8,12 @@ import distrecon
 from distrecon.families.mrsi.basis import lipid_basis
 from distrecon.families.mrsi.calibration import calibrate, remove
 from distrecon.families.mrsi.maps import readout
-from distrecon.families.mrsi.simulate import compare
 from distrecon.families.mrsi.spectrum import Axis
 from distrecon.families.mrsi.subspaces import dry, without
 from distrecon.io.mrs import open_mrs
 
 from .measure import best, command, row, timed
+from .scans import LIPID, simulated
 
 _MOST_ITERATIONS = 1000
 
@@ -53,7 +52,7 @@ def plain_l1(lipid: np.ndarray, given: np.ndarray, weight: float, goal: float) -
 
 def lipid_filter(scratch: Path) -> None:
     """The lipid filter on one slice of 64×64×512, from the spectra of scalp and brain to filtered spectra"""
-    scan = distrecon.simulate("lipid", scratch / "slice", seed=300)
+    scan = simulated("lipid", seed=300)
     header, dual = open_mrs(scan / "csi.nii.gz", "csi").header, distrecon.lipid(scan, method="dual-density", quiet=True)
     scalp, brain = (np.ascontiguousarray(dual["fid"].values[dual[name].values]) for name in ("lipid_mask", "mask"))
     axis = Axis(512, header.dwell_s, header.frequency_mhz)
@@ -97,13 +96,8 @@ def lipid_filter(scratch: Path) -> None:
 
 def lipid_volume(scratch: Path) -> None:
     """Lipid suppression of 64×64×32×1024, which is 1.07 GB"""
-    scan = distrecon.simulate("lipid", scratch / "volume", matrix=64, slices=32, points=1024, single_density=True)
-    run = command("lipid", scan, "-o", scratch / "out/fid.zarr", "--nifti", scratch / "out/maps")
-    score = compare(distrecon.lipid(scan, scratch / "out/fid.zarr", quiet=True), scan)
-    outcome = f"{score.reduction_db:.1f} dB, NAA kept {100 * score.naa_kept:.0f} %"
-    row(f"whole command, .nii.gz in and out ({outcome})", run.seconds, "s")
+    run = command("lipid", LIPID.scan(), "-o", scratch / "fid.zarr", "--nifti", scratch / "maps")
     row("peak memory", run.peak_bytes / 1e9, "GB", at_most=2)
-    shutil.rmtree(scratch / "out")
 
 
 BENCHMARKS = (lipid_filter, lipid_volume)

@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import subprocess
 import sys
 import time
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import psutil
 import scipy.fft
 
 from distrecon.numerics import fft
@@ -58,13 +60,20 @@ def command(*arguments: Any) -> Process:
 
 
 def machine() -> str:
-    info = Path("/proc/cpuinfo")
-    names = [line for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
-    processor = names[0].split(":")[1].strip() if names else platform.processor()
+    """Linux only. A virtual machine may name its processor by family and model alone."""
+    facts = dict(re.findall(r"^(.+?)\s*: (.*)$", Path("/proc/cpuinfo").read_text(), re.MULTILINE))
+    processor = facts.get("model name", platform.processor())
+    if "cpu family" in facts:
+        vectors = next((name for name in ("avx512f", "avx2") if name in facts["flags"].split()), "no avx2").upper()
+        processor += f" (family {facts['cpu family']}, {float(facts['cpu MHz']) / 1e3:.1f} GHz, {vectors})"
     return (
-        f"{processor}, {threads()} of {os.cpu_count()} cores, Python {platform.python_version()}, "
-        f"SciPy {scipy.__version__}, FFT by {fft.backend()}"
+        f"{processor}, {threads()} of {os.cpu_count()} cores, {psutil.virtual_memory().total / 1e9:.0f} GB, Python "
+        f"{platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}, FFT by {fft.backend()}"
     )
+
+
+def heading(*columns: str) -> None:
+    print(f"\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|", flush=True)
 
 
 def row(

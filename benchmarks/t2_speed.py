@@ -18,6 +18,7 @@ from distrecon.families.t2.voxelwise import fit_voxelwise
 from distrecon.numerics.threads import thread_budget
 
 from .measure import Process, best, command, row
+from .scans import T2, simulated
 from .t2_plain import PlainFit
 
 _PLAIN_VOXELS = 400
@@ -80,8 +81,7 @@ def t2_spatial(scratch: Path) -> None:
 
 def t2_whole_brain(scratch: Path) -> None:
     """T2, 240×240×48 with 48 echoes, from .nii.gz files to a store"""
-    size, store = {"shape": (240, 240, 48), "n_echoes": 48, "echo_spacing": 8}, scratch / "t2.zarr"
-    head = distrecon.simulate("t2", scratch / "head", **size)
+    head, store = T2.scan(), scratch / "t2.zarr"
 
     def warm(workers: int) -> xr.Dataset:
         shutil.rmtree(store, ignore_errors=True)
@@ -95,16 +95,17 @@ def t2_whole_brain(scratch: Path) -> None:
     voxels = int(xr.open_zarr(store)["mask"].sum())
     what = f"head, {voxels:,} voxels, voxelwise, warm: two workers ({times['two']:.1f} s) against one"
     row(what, times["one"] / times["two"], "× faster", at_least=1.7)
-    one, two = (cold(head, "--workers", workers) for workers in (1, 2))
+    rounds = [[cold(head, "--workers", workers) for workers in (1, 2)] for _ in range(2)]
+    one, two = map(min, zip(*rounds, strict=True))
     what = (
         f"the same as a whole command, with start-up ({two.seconds:.1f} s, peak memory {two.peak_bytes / 1e9:.1f} GB)"
     )
-    row(what, one.seconds / two.seconds, "× faster")
+    row(what, one.seconds / two.seconds, "× faster", at_least=1.7)
     run = cold(head, "--workers", 2, "--spatial", "l2")
     row(f"head, l2 in 3-D, whole command ({run.seconds:.0f} s): peak memory", run.peak_bytes / 1e9, "GB", at_most=4)
 
     # The most memory: the largest solver, on a grid that is all tissue. It does not grow with the sweeps.
-    full = distrecon.simulate("t2", scratch / "full", subject="lesions", **size)
+    full = simulated("t2", subject="lesions", **T2.phantom)
     run = cold(full, "--workers", 2, "--spatial", "l1", "--max-iterations", 2, "--flip-angle", 180, "--reg", "none")
     row("all 2,764,800 voxels, l1 in 3-D slabs, two sweeps: peak memory", run.peak_bytes / 1e9, "GB", at_most=4)
 
