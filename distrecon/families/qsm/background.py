@@ -47,7 +47,7 @@ def vsharp(field: Floats, mask: Mask, voxel_size_mm: Vector, radius_mm: float | 
 
 def _filter_and_restore(field: Floats, mask: Mask, voxel_size_mm: Vector, radii: Sequence[float]) -> LocalField:
     mask = as_mask(mask)
-    shape = fft.fast_shape(mask.shape, tuple(int(radii[0] / size) + 1 for size in voxel_size_mm))
+    shape = fft.fast_shape(mask.shape, tuple(min(int(radii[0] / size) + 1, max(mask.shape)) for size in voxel_size_mm))
     total = pad_to(as_floats(np.where(mask, field, 0)), shape)
     filtered, valid = np.zeros(shape, np.float32), np.zeros(mask.shape, bool)
     inside = corner(mask.shape)
