@@ -1,6 +1,7 @@
 """What an export over an earlier result removes, and what it leaves."""
 
 import shutil
+import warnings
 
 import nibabel as nib
 import numpy as np
@@ -12,6 +13,7 @@ from distrecon.engine.job import ArraySpec, Job
 from distrecon.engine.store import Store
 from distrecon.families.layout import Layout
 from distrecon.io.grid import Grid
+from distrecon.locations import as_path
 
 LAYOUT = Layout(Grid((3, 4, 5), np.eye(4)), 1, None)
 VALUES = np.arange(60, dtype=np.float32).reshape(3, 4, 5)
@@ -43,8 +45,6 @@ def test_the_maps_that_the_new_result_lacks_go(export):
 
 
 def test_at_a_url_too(export, bucket):
-    from distrecon.locations import as_path
-
     folder = as_path(f"{bucket.url}/maps")
     export("a", "b", "signal", folder=folder)
     assert export("a", folder=folder) == {"a"}
@@ -75,5 +75,7 @@ def test_an_array_that_another_program_compressed_anew_is_exported(export, tmp_p
     zarr.create_array(
         tmp_path / "result.zarr/a", data=VALUES, dimension_names=names, attributes=dict(old.attrs), overwrite=True
     )
+    with warnings.catch_warnings(action="ignore"):
+        zarr.consolidate_metadata(tmp_path / "result.zarr")
     (path,) = distrecon.export(tmp_path / "result.zarr", tmp_path / "again")
     np.testing.assert_array_equal(nib.load(path).dataobj, VALUES)
