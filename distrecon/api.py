@@ -8,20 +8,23 @@ from __future__ import annotations
 import os
 import textwrap
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from .errors import InputError
 from .families import FAMILIES, Family
 from .families.dsi.params import SchemeSettings, TrackSettings
-from .locations import as_path, storage_errors
+from .live.handle import Handle
+from .locations import as_path, is_location, storage_errors
 from .settings import refuse_unknown
-from .workflow.commands import run_command, setting_groups
+from .workflow.commands import COMMANDS, FILE_COMMANDS, run_command, setting_groups
 from .workflow.params import CohortOptions, PipelineOptions
 
 if TYPE_CHECKING:
     from .engine.integrity import Verdict
     from .engine.store import Status
+    from .live.monitor import Monitor
     from .workflow.cohort import Cohort
     from .workflow.simulation import Demo
     from .workflow.track import Tracts
@@ -139,6 +142,51 @@ def bids(dataset: PathLike, output: PathLike, **settings: Any) -> Cohort:
     from .workflow.cohort import run_cohort
 
     return run_cohort(as_path(dataset), as_path(output), options)
+
+
+def start(
+    command: str | Callable[..., Any], source: Any = None, output: PathLike | None = None, **settings: Any
+) -> Handle:
+    """Begin `qsm`, `dsi`, `dsi_train`, `t2`, `lipid`, `tgv`, `convert`, `run` or `bids`, and return at once.
+
+    `command` is that function or its name, and the rest are its arguments. The handle has `result`, `wait`, `done`,
+    `cancel` and `state`. By default the work is `quiet`, and has a `dashboard` if the `notebook` extra is installed.
+    """
+    name = getattr(command, "__name__", str(command)).replace("_", "-")
+    if name not in (names := [*COMMANDS, "run", "bids"]):
+        raise InputError(f"cannot start {name!r}; choose from {', '.join(names)}")
+    if name == "run" and output is not None:
+        raise InputError("run takes no output: the pipeline file names those of its steps")
+    if name != "run" and output is None:
+        raise InputError(f"start needs an output for {name}, where the work can be watched and resumed")
+    if name in FILE_COMMANDS and source is None:
+        raise InputError(f"start needs {'a pipeline file' if name == 'run' else 'a BIDS dataset'} as its source")
+    refuse_unknown(settings, *setting_groups(name))
+    for group in setting_groups(name):
+        group.take(settings)
+
+    from .engine.control import Control
+    from .engine.dashboard import has_bokeh
+
+    places = [source] if name == "run" else [source, output]
+    settings = {"quiet": True, "dashboard": has_bokeh(), **settings}
+    return Handle(name, partial(globals()[name.replace("-", "_")], *places, **settings), Control())
+
+
+def monitor(target: Handle | PathLike, *, interval: float = 1.0) -> Monitor:
+    """A view of a handle's work, or of a store or a cohort's folder that any process writes, by path or URL.
+
+    Jupyter shows it live, with a look every `interval` seconds, until the work is complete or `close` is called.
+    Printing it gives the same as text.
+    """
+    if not (isinstance(target, Handle) or is_location(target)):
+        raise InputError(f"monitor takes a handle from start, a path or a URL, and not a {type(target).__name__}")
+    if not interval > 0:
+        raise InputError(f"interval {interval!r}: should be more than 0 seconds")
+
+    from .live.monitor import Monitor
+
+    return Monitor(target, interval)
 
 
 @storage_errors()

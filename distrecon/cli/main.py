@@ -1,10 +1,8 @@
 """The `distrecon` command."""
 
 import atexit
-import dataclasses
 import errno
 import gc
-import json
 import logging
 import signal
 import sys
@@ -36,7 +34,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _dispatch(command: str, values: dict[str, Any]) -> int:
     match command:
         case "status":
-            _print_status(api.status(values["store"]), values["json"])
+            from .status import show_status
+
+            return show_status(values["store"], values["watch"], values["json"])
         case "export":
             print(*api.export(**values), sep="\n")
         case "dsi-scheme":
@@ -89,15 +89,3 @@ def _prepare_process(command: str | None = None) -> None:
     gc.freeze()
     gc.enable()
     atexit.register(gc.freeze)
-
-
-def _print_status(status: Any, as_json: bool) -> None:
-    if as_json:
-        print(json.dumps(dataclasses.asdict(status), indent=2))
-        return
-    state = "complete" if status.complete else "unfinished"
-    print(f"{status.kind}: {state}, {status.blocks_done} of {status.blocks_total} blocks done")
-    for stage in status.stages:
-        print(f"  {stage['name']:<12} {stage['blocks_done']}/{stage['blocks_total']}")
-    for warning in status.warnings:
-        print(f"warning: {warning}")

@@ -84,8 +84,9 @@ def build_parser() -> argparse.ArgumentParser:
     sub = command("verify", "check every chunk of a store against its checksum")
     sub.add_argument("store", metavar="STORE")
 
-    sub = command("status", "show how far a store has come")
-    sub.add_argument("store", metavar="STORE")
+    sub = command("status", "show how far a store or a cohort has come")
+    sub.add_argument("store", metavar="STORE", help="a store, or the output folder of bids")
+    sub.add_argument("--watch", action="store_true", help="follow the run to its end; exit with 0 if all went well")
     sub.add_argument("--json", action="store_true", help="print JSON, with complete, blocks_done and blocks_total")
 
     sub = command("export", "write a store's maps as NIfTI files")
@@ -104,4 +105,5 @@ def build_parser() -> argparse.ArgumentParser:
     sub = command("demo", "simulate, reconstruct, and print the error against the truth")
     sub.add_argument("kind", nargs="?", default="qsm", choices=list(FAMILIES))
     sub.add_argument("-o", "--output", default="distrecon-demo", metavar="DIR", help="(default: %(default)s)")
+    sub.add_argument("-q", "--quiet", action="store_true", help="print no progress")
     return parser

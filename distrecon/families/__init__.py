@@ -21,6 +21,8 @@ class Family(NamedTuple):
     inputs: type[Settings]
     settings: type[Settings]
     phantom: type[Settings]
+    previews: tuple[str, ...]
+    """A monitor shows the first of these arrays that a block has written to."""
 
     def load(self, module: str) -> ModuleType:
         """Imported late, because these modules bring in the numerical libraries."""
@@ -28,17 +30,39 @@ class Family(NamedTuple):
 
 
 FAMILIES = {
-    "qsm": Family("qsm", "map magnetic susceptibility from gradient-echo phase", QsmInputs, QsmSettings, QsmPhantom),
-    "dsi": Family(
-        "dsi", "reconstruct diffusion spectra from full or undersampled q-space", DsiInputs, DsiSettings, DsiPhantom
+    "qsm": Family(
+        "qsm",
+        "map magnetic susceptibility from gradient-echo phase",
+        QsmInputs,
+        QsmSettings,
+        QsmPhantom,
+        ("chi", "r2star"),
     ),
-    "t2": Family("t2", "map T2 distributions and myelin water from spin echoes", T2Inputs, T2Settings, T2Phantom),
-    "lipid": Family("mrsi", "suppress lipid signal in spectroscopic imaging", LipidInputs, LipidSettings, LipidPhantom),
+    "dsi": Family(
+        "dsi",
+        "reconstruct diffusion spectra from full or undersampled q-space",
+        DsiInputs,
+        DsiSettings,
+        DsiPhantom,
+        ("gfa",),
+    ),
+    "t2": Family(
+        "t2", "map T2 distributions and myelin water from spin echoes", T2Inputs, T2Settings, T2Phantom, ("mwf",)
+    ),
+    "lipid": Family(
+        "mrsi",
+        "suppress lipid signal in spectroscopic imaging",
+        LipidInputs,
+        LipidSettings,
+        LipidPhantom,
+        ("lipid_after", "fid"),
+    ),
     "tgv": Family(
         "tgv",
         "reconstruct and denoise diffusion propagators from k-space or images",
         TgvInputs,
         TgvSettings,
         TgvPhantom,
+        ("gfa",),
     ),
 }

@@ -1,0 +1,38 @@
+"""Holds back the blocks of the embedded cluster, so that a test decides how far a run has come."""
+
+import itertools
+import time
+
+from distrecon.engine import task
+from distrecon.numerics.threads import check_cancelled
+
+
+class Gate:
+    """Its file says how many blocks of one stage may begin, so another process can open it too."""
+
+    def __init__(self, path):
+        self.path = path
+
+    def allow(self, blocks):
+        self.path.with_suffix(".new").write_text(str(blocks))
+        self.path.with_suffix(".new").replace(self.path)
+
+    def open(self):
+        self.allow(10**6)
+
+    def hold(self, stage, patch=setattr):
+        """`computed` then lists the blocks of that stage that have run."""
+        run_block, tickets, self.computed = task._run_block, itertools.count(1), []
+
+        def gated(given, index, *rest):
+            if given.stage != stage:
+                return run_block(given, index, *rest)
+            ticket = next(tickets)
+            while ticket > (int(self.path.read_text()) if self.path.exists() else 0):
+                check_cancelled()
+                time.sleep(0.02)
+            self.computed.append(index)
+            return run_block(given, index, *rest)
+
+        patch(task, "_run_block", gated)
+        return self
