@@ -1,8 +1,11 @@
 """Fast quantitative MRI reconstruction on Dask and Zarr.
 
-The names below, and those in `distrecon.families.qsm.stages`, are the public API. Everything else
-may change.
+The public API is the names below, those in `distrecon.plots` and those in `distrecon.families.qsm.stages`.
+Everything else may change.
 """
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from ._version import __version__
 from .api import (
@@ -16,6 +19,7 @@ from .api import (
     lipid,
     monitor,
     qsm,
+    report,
     run,
     simulate,
     start,
@@ -26,6 +30,17 @@ from .api import (
     verify,
 )
 from .errors import DistreconError, InputError
+
+if _TYPE_CHECKING:
+    from . import plots as plots
+else:
+
+    def __getattr__(name: str) -> object:
+        """`plots` brings in matplotlib, so it is imported when it is first used."""
+        if name == "plots":
+            return _import_module(f"{__name__}.plots")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
 
 __all__ = [
     "DistreconError",
@@ -41,6 +56,7 @@ __all__ = [
     "lipid",
     "monitor",
     "qsm",
+    "report",
     "run",
     "simulate",
     "start",

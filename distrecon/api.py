@@ -215,6 +215,17 @@ def export(store: PathLike, folder: PathLike, *, overwrite: bool = False) -> lis
     return export_nifti(Store(store), in_folder(as_path(folder)), overwrite)
 
 
+@storage_errors()
+def report(source: Any, output: PathLike | None = None, *, quiet: bool = False) -> Path:
+    """Write one self-contained HTML page of a store or a Dataset, and return its path. `X.zarr` gives `X.html`.
+
+    The output folder of `bids` gives a page for each result, and an index.
+    """
+    from .workflow import report as pages
+
+    return pages.report(source, output, quiet=quiet)
+
+
 def _family(kind: str) -> Family:
     if kind not in FAMILIES:
         raise InputError(f"unknown kind {kind!r}; choose from {', '.join(FAMILIES)}")
@@ -236,7 +247,7 @@ def simulate(kind: str, output: PathLike, **settings: Any) -> Path:
 
 @storage_errors()
 def demo(kind: str = "qsm", output: PathLike = "distrecon-demo", *, quiet: bool = False) -> Demo:
-    """Simulate and reconstruct in the folder `output`. Gives `errors_percent`, `seconds`, `store` and `maps`."""
+    """Simulate and reconstruct in `output`. Gives `errors_percent`, `seconds`, `store`, `maps` and `report`."""
     family = _family(kind)
 
     from .workflow.simulation import run_demo

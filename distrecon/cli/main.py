@@ -43,6 +43,8 @@ def _dispatch(command: str, values: dict[str, Any]) -> int:
             print(*api.dsi_scheme(**values), sep="\n")
         case "track":
             print(api.track(**values))
+        case "report":
+            print(api.report(**values))
         case "simulate":
             print(api.simulate(**values))
         case "demo":

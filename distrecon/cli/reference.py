@@ -26,9 +26,12 @@ _OPENING = """\
 | `distrecon bids BIDS_DIR OUT_DIR participant` | `bids(dataset, output, **settings)` | reconstructs a cohort |
 | `distrecon verify STORE` | `verify(store)` | gives `chunks` and `faults` |
 | `distrecon status STORE [--json]` | `status(store)` | gives `complete`, `blocks_done`, `blocks_total`, `stages` |
+| `distrecon status STORE --watch` | `monitor(target, interval=1.0)` | [follows a run](monitoring.md) |
+| | `start(command, source, output, **settings)` | runs a command in the background, and gives a handle |
+| `distrecon report STORE [-o FILE.html]` | `report(source, output)` | [shows](report.md) a store or a cohort |
 | `distrecon export STORE DIR [--overwrite]` | `export(store, folder, overwrite=False)` | writes NIfTI files |
 | `distrecon simulate KIND -o DIR` | `simulate(kind, output, **settings)` | writes a phantom and its truth |
-| `distrecon demo [KIND] [-o DIR]` | `demo(kind, output)` | simulates, reconstructs and prints the error |
+| `distrecon demo [KIND] [-o DIR] [-q]` | `demo(kind, output)` | simulates, reconstructs, scores and reports |
 
 The exit status is 0 when done, 2 for bad input or usage, and 1 for anything else, Ctrl-C included. In Python,
 bad input raises `distrecon.InputError`, and other failures with a known cause raise its base, `DistreconError`.
