@@ -51,7 +51,9 @@ class Plan:
             lines.append(
                 f"  {stage['name']:<12} {stage['blocks']:>6} blocks, {format_bytes(stage['memory_bytes'])} each"
             )
-        shapes = {name: " × ".join(f"{n} {dim}" for dim, n in dims.items()) for name, dims in self.outputs.items()}
+        shapes = {
+            name: f"{' × '.join(map(str, dims.values()))} ({', '.join(dims)})" for name, dims in self.outputs.items()
+        }
         lines += ["outputs", *_table(shapes), f"store: {self.store}"]
         return "\n".join([*lines, *(f"warning: {warning}" for warning in self.warnings)])
 
@@ -88,7 +90,8 @@ def execute(plan: Callable[[Inputs], Job], inputs: Inputs, options: RunOptions) 
                 {name: {dim: job.sizes[dim] for dim in spec.dims} for name, spec in results.items()},
                 store.next_step(job, options.overwrite),
             )
-        progress.say("\n".join([f"{job.kind}: read {len(job.inputs)} inputs", *_table(job.inferred)]))
+        read = f"{len(job.inputs)} input{'s' * (len(job.inputs) != 1)}"
+        progress.say("\n".join([f"{job.kind}: read {read}", *_table(job.inferred)]))
         for warning in job.warnings:
             progress.warn(warning)
         run(job, store, options, progress)

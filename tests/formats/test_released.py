@@ -69,4 +69,6 @@ def test_a_model_gives_the_signal_that_it_gave():
 
 def test_peaks_are_tracked_and_the_pipeline_file_is_read():
     assert distrecon.track("dsi.zarr", "tracts.tck", min_fa=0.05, min_length=1).streamlines
+    for left_out in ("scans/full", "scans/lipid"):
+        Path(left_out).mkdir()
     assert len(distrecon.run("pipeline.yaml", dry_run=True).steps) == 7
