@@ -4,14 +4,17 @@ import atexit
 import errno
 import gc
 import logging
+import os
 import signal
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 from distrecon import api
 from distrecon.errors import DistreconError, InputError
+from distrecon.locations import is_url
 from distrecon.workflow.commands import load_plan, run_command
 
 from .parser import build_parser
@@ -68,14 +71,21 @@ def _dispatch(command: str, values: dict[str, Any]) -> int:
         case _:
             if values["output"] is None and not values["dry_run"]:
                 raise InputError("no output: name a store with -o, as in -o result.zarr")
-            _prepare_process(command)
+            _prepare_process(command, values)
             result = run_command(command, values)
             if values["dry_run"]:
                 print(result)
     return 0
 
 
-def _prepare_process(command: str | None = None) -> None:
+def _early_files(values: dict[str, Any]) -> list[Path]:
+    """The local files and folders of a command's scan, unless it is to keep to one core."""
+    given = [values.get(name) or [] for name in ("source", "mag", "phase", "real", "imag", "high_res")]
+    named = [item for value in given for item in (value if isinstance(value, list | tuple) else [value])]
+    return [] if str(values.get("workers")) == "1" else [Path(item) for item in named if not is_url(item)]
+
+
+def _prepare_process(command: str | None = None, values: dict[str, Any] | None = None) -> None:
     """Set up a process that runs this one command. A program that has loaded distrecon is left alone."""
     if "distrecon.workflow.execute" in sys.modules:
         return
@@ -85,9 +95,12 @@ def _prepare_process(command: str | None = None) -> None:
     logging.disable(logging.ERROR)
     # Keeping the garbage collector off the libraries' objects, now and at exit, shortens every command.
     gc.disable()
-    import_module("distrecon.workflow.execute")
-    if command:
-        load_plan(command)
+    # OpenBLAS's threads would spin for some hundredths of a second after each product, on cores that others need.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
+    with import_module("distrecon.io.spool").head_start(_early_files(values or {})):
+        import_module("distrecon.workflow.execute")
+        if command:
+            load_plan(command)
     gc.freeze()
     gc.enable()
     atexit.register(gc.freeze)

@@ -14,6 +14,7 @@ import google_crc32c
 import numpy as np
 from numcodecs import Blosc
 
+from distrecon.io.deflate import shrinks
 from distrecon.locations import writing
 from distrecon.numerics.arrays import Array
 from distrecon.numerics.threads import parallel_map
@@ -22,6 +23,7 @@ Index = tuple[int | slice, ...]
 _Piece = tuple[Path, Index, Index, bool]
 CHECKSUM_MESSAGE = "Stored and computed checksum do not match"
 """Zarr's words for it."""
+_COPYING = Blosc("lz4", 0, Blosc.NOSHUFFLE)
 
 
 class LocalChunks:
@@ -118,7 +120,11 @@ class LocalChunks:
             out[...] = flat.reshape(self._chunks, order=self._order)[part]
 
     def _write(self, path: Path, flat: Array) -> None:
-        content = np.frombuffer(self._blosc.encode(flat), np.uint8) if self._blosc else flat.view(np.uint8)
+        content = flat.view(np.uint8)
+        if self._blosc:
+            # Noisy FIDs are most of a lipid result. A Blosc frame says how it was packed, so readers need not know.
+            is_noise = flat.dtype.kind == "c" and not shrinks(content)
+            content = np.frombuffer((_COPYING if is_noise else self._blosc).encode(flat), np.uint8)
         # A block may be running twice, and a reader must see the whole of one copy.
         with writing(path) as partial, partial.open("wb") as file:
             file.write(content.data)

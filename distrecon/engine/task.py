@@ -1,23 +1,21 @@
 """What happens on a worker: one block reads its region, computes, and writes its own chunks."""
 
 import pickle
-import sys
 import threading
 import weakref
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
 from distributed import Worker, get_worker
-from threadpoolctl import ThreadpoolController
 
 from distrecon._version import __version__
 from distrecon.errors import DistreconError
 from distrecon.locations import storage_errors
 from distrecon.numerics.arrays import Array
+from distrecon.numerics.blas import blas_threads
 from distrecon.numerics.threads import check_cancelled, thread_budget, threads
 
 from .blocks import Block
@@ -72,8 +70,6 @@ class _Shared:
 _lock = threading.Lock()
 _shared: dict[str, _Shared] = {}
 _ledgers: weakref.WeakKeyDictionary[Worker, Ledger] = weakref.WeakKeyDictionary()
-_blas_users = 0
-_blas_limit: Any = None
 
 
 class BlockIO:
@@ -144,7 +140,7 @@ def run_here(task: Task, blocks: Sequence[Block], pending: Sequence[int]) -> Gen
     """One block after another, in the calling thread and on its budget of threads."""
     shared = _Shared()
     for index in pending:
-        with _blas_threads(threads()):
+        with blas_threads(threads()):
             notes = _run_block(task, index, blocks[index], shared)
         yield index, notes
 
@@ -177,7 +173,7 @@ def _opened(parcel: Parcel) -> Iterator[tuple[Any, _Shared]]:
     count = ledger.capacity.divide(parcel.memory_bytes, parcel.blocks_per_worker)[1]
     # The parcel is from the client that this worker's cluster serves, as every Dask task is.
     content = shared.once("parcel", lambda: pickle.loads(parcel.pickled))
-    with ledger.hold(count, parcel.memory_bytes), thread_budget(count, shared.cancel), _blas_threads(count):
+    with ledger.hold(count, parcel.memory_bytes), thread_budget(count, shared.cancel), blas_threads(count):
         check_cancelled()
         with storage_errors():
             yield content, shared
@@ -188,26 +184,3 @@ def release(run_id: str) -> None:
     with _lock:
         if run_id in _shared:
             _shared.pop(run_id).cancel.set()
-
-
-@lru_cache(maxsize=1)
-def _blas_libraries(modules: int) -> ThreadpoolController:
-    """Finding them takes milliseconds, and only an import can have loaded another."""
-    return ThreadpoolController()
-
-
-@contextmanager
-def _blas_threads(count: int) -> Iterator[None]:
-    """The limit is the whole process's, so the first block in sets it and the last one out lifts it."""
-    global _blas_users, _blas_limit
-    with _lock:
-        if _blas_users == 0:
-            _blas_limit = _blas_libraries(len(sys.modules)).limit(limits=count)
-        _blas_users += 1
-    try:
-        yield
-    finally:
-        with _lock:
-            _blas_users -= 1
-            if _blas_users == 0:
-                _blas_limit.restore_original_limits()

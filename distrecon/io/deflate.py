@@ -37,11 +37,12 @@ def write_deflated(file: BinaryIO, pieces: Iterable[Any]) -> None:
 
 def _deflate(section: Array) -> tuple[bytes, bytes]:
     # isal has no level that only copies.
-    deflate: Any = isal_zlib.compressobj(1, wbits=-15) if _shrinks(section) else zlib.compressobj(0, wbits=-15)
+    deflate: Any = isal_zlib.compressobj(1, wbits=-15) if shrinks(section) else zlib.compressobj(0, wbits=-15)
     return deflate.compress(section.data), deflate.flush(zlib.Z_SYNC_FLUSH)
 
 
-def _shrinks(section: Array) -> bool:
-    starts = np.linspace(0, max(len(section) - _PROBE_BYTES, 0), _PROBES).astype(int)
-    sample = b"".join(section[start : start + _PROBE_BYTES].data for start in starts)
+def shrinks(content: Array) -> bool:
+    """Whether compressing these bytes is worth its time, judged by a sample."""
+    starts = np.linspace(0, max(len(content) - _PROBE_BYTES, 0), _PROBES).astype(int)
+    sample = b"".join(content[start : start + _PROBE_BYTES].data for start in starts)
     return len(isal_zlib.compress(sample, 1)) < _WORTHWHILE_RATIO * len(sample)

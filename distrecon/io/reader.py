@@ -63,8 +63,8 @@ class ScanReader:
     """
 
     def __init__(self, scan: Scan, phase_range: tuple[float, float] | None = None, *, for_copy: bool = False):
-        if for_copy or scan.n_frames > 1:
-            scan = replace(scan, parts={part: [*map(spooled, images)] for part, images in scan.parts.items()})
+        again = for_copy or scan.n_frames > 1
+        scan = replace(scan, parts={part: [spooled(i, again) for i in images] for part, images in scan.parts.items()})
         self.scan, self._repairs = scan, not for_copy
         per_file, files = scan.echoes_per_file, range(len(scan.leading))
         echoes = {0, scan.n_echoes - 1} if for_copy else range(scan.n_echoes)

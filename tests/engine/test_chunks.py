@@ -45,3 +45,11 @@ def test_damage_is_noticed(tmp_path, damage):
     (tmp_path / "a/c/0").write_bytes(damage((tmp_path / "a/c/0").read_bytes()))
     with pytest.raises(ValueError, match="checksum"):
         Store(tmp_path).block_array("a", spec)[(0,)]
+
+
+def test_zarr_reads_noise_that_was_left_unpacked(tmp_path):
+    spec, noise = ArraySpec(("x",), "complex64"), np.random.default_rng(0).standard_normal(2**15, np.float32)
+    Store(tmp_path).create(Job("toy", {"x": 2**14}, {"a": spec}, []))
+    Store(tmp_path).block_array("a", spec)[(slice(None),)] = noise.view(np.complex64)
+    assert noise.tobytes() in (tmp_path / "a/c/0").read_bytes()
+    np.testing.assert_array_equal(zarr.open_array(tmp_path / "a")[:], noise.view(np.complex64))

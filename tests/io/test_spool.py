@@ -1,11 +1,14 @@
 import gc
 import pickle
+import threading
+import time
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
 
+from distrecon.errors import InputError
 from distrecon.io import spool
 from distrecon.io.nifti import NiftiImage, open_nifti
 
@@ -71,7 +74,37 @@ def test_a_full_disk_only_costs_time(image, inflations, monkeypatch):
 
 def test_all_copies_share_one_limit(image, monkeypatch):
     gc.collect()
-    monkeypatch.setattr(spool, "MAX_BYTES", 1.5 * VALUES.nbytes + sum(each.size for each in spool._spools.values()))
+    monkeypatch.setattr(
+        spool, "MAX_BYTES", 1.5 * VALUES.nbytes + sum(spool._size(each.image) for each in spool._spools.values())
+    )
     first, second = spool.spooled(image), spool.spooled(image)
     assert first is not image
     assert second is image
+
+
+@pytest.mark.parametrize("early", [1, 3])
+def test_a_head_start_is_taken_over_where_it_stopped(image, inflations, monkeypatch, early):
+    enough, append = threading.Event(), spool._Spool.append
+
+    def counted(self, volume):
+        append(self, volume)
+        if self.filled == early and not enough.is_set():
+            enough.set()
+            time.sleep(0.3)
+
+    monkeypatch.setattr(spool._Spool, "append", counted)
+    with spool.head_start([image.path.parent]):
+        assert enough.wait(30)
+    kept = spool.spooled(image, again=False)
+    assert kept.spool.filled >= early
+    for _ in range(2):
+        np.testing.assert_array_equal(read(kept), VALUES)
+    assert len(inflations) == 1
+
+
+def test_damage_met_in_a_head_start_is_still_refused(image):
+    image.path.write_bytes(image.path.read_bytes()[:-100])
+    with spool.head_start([image.path, image.path.with_name("missing.nii.gz")]):
+        time.sleep(0.2)
+    with pytest.raises(InputError, match="truncated"):
+        read(spool.spooled(image))

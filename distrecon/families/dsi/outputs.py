@@ -11,7 +11,8 @@ from distrecon.engine.job import ArraySpec
 from distrecon.engine.task import BlockIO
 from distrecon.io.grid import SPACE, Grid
 from distrecon.numerics.arrays import Array, Floats, Mask, as_floats
-from distrecon.numerics.threads import check_cancelled
+from distrecon.numerics.blas import blas_threads
+from distrecon.numerics.threads import check_cancelled, parallel_map
 
 from ..layout import Layout
 from .lattice import Lattice
@@ -123,10 +124,15 @@ class Outputs:
         places = np.ravel_multi_index(np.nonzero(inside), inside.shape, order="F")
         extra = {name: [sizes[dim] for dim in dims] for name, (_, _, *dims) in self._maps.items()}
         flat = {name: np.zeros((inside.size, *shape), np.float32, order="F") for name, shape in extra.items()}
-        for start in range(0, len(places), _BATCH):
+
+        def fill(start: int) -> None:
             check_cancelled()
             rows = slice(start, min(start + _BATCH, len(places)))
             for name, values in maps(as_floats(signal(rows))).items():
                 flat[name][places[rows]] = values
+
+        # The products are too small for BLAS's own threads, which would mostly wait for each other.
+        with blas_threads(1):
+            parallel_map(fill, range(0, len(places), _BATCH))
         for name, shape in extra.items():
             io.write(name, flat.pop(name).reshape((*inside.shape, *shape), order="F"))

@@ -10,6 +10,8 @@ from distrecon.errors import InputError
 from distrecon.io.images import Checksum, scaled
 from distrecon.io.mrs import MrsImage, Stretch
 from distrecon.numerics.arrays import Array
+from distrecon.numerics.blas import blas_threads
+from distrecon.numerics.threads import ahead
 
 from .spectrum import Axis
 from .subspaces import Shim, protected_subspace, singlet_subspace, span, water_subspace, without
@@ -48,7 +50,7 @@ def _decode(scan: MrsImage, stored: Array) -> tuple[Array, int]:
 def read_again(scan: MrsImage, length: int, expected: str) -> Iterator[Stretch]:
     """Decoded stretches, ending in an error if they are not those that gave the checksum."""
     checksum = Checksum(scan.image)
-    for stretch in scan.stretches(length):
+    for stretch in ahead(scan.stretches(length)):
         checksum.add(stretch.values)
         last = stretch.transient == scan.transients - 1 and stretch.start + length >= scan.points
         if last and str(checksum) != expected:
@@ -64,6 +66,8 @@ def _probes(axis: Axis) -> Array:
     return np.concatenate([np.pad(group, ((0, _PROBES), (0, 0)))[:_PROBES] for group in groups]).conj()
 
 
+# Another core inflates the file meanwhile.
+@blas_threads(1)
 def survey(scan: MrsImage, axis: Axis) -> Survey:
     shape, probes = scan.grid.shape, _probes(axis)
     checksum, not_finite, imaginary, kept = Checksum(scan.image), 0, False, []

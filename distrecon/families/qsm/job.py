@@ -84,7 +84,7 @@ def plan(inputs: QsmInputs, settings: QsmSettings) -> Job:
         **found.inferred,
         "method": steps.method,
     }
-    sizes, arrays = dimension_sizes(found.layout, steps), array_specs(found.layout, steps)
+    sizes, arrays = dimension_sizes(found.layout, steps, found.constants["brain"]), array_specs(found.layout, steps)
     recorded = {name.rstrip("_"): value for name, value in steps.settings.model_dump().items()}
     return Job(
         kind="qsm",

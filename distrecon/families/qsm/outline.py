@@ -6,6 +6,7 @@ from typing import Any
 
 from distrecon.engine.blocks import Block, tile
 from distrecon.engine.job import ArraySpec, Stage
+from distrecon.numerics.arrays import Mask
 
 from ..layout import Layout
 from .inversion import METHODS, padded_shape
@@ -14,9 +15,9 @@ from .steps import Steps
 _WINDOW = ("up", "front", "right")
 
 
-def dimension_sizes(layout: Layout, steps: Steps) -> dict[str, int]:
+def dimension_sizes(layout: Layout, steps: Steps, brain: Mask) -> dict[str, int]:
     shape = steps.window.shape
-    return {**layout.sizes, **dict(zip(_WINDOW, shape, strict=True)), "plane": sum(shape)}
+    return {**layout.sizes, **dict(zip(_WINDOW, shape, strict=True)), "plane": sum(shape), "voxel": int(brain.sum())}
 
 
 def array_specs(layout: Layout, steps: Steps) -> dict[str, ArraySpec]:
@@ -39,10 +40,12 @@ def array_specs(layout: Layout, steps: Steps) -> dict[str, ArraySpec]:
         arrays["chi_mean"] = layout.volume("mean of chi over time", "ppm")
         arrays["chi_std"] = layout.volume("standard deviation of chi over time", "ppm")
     if steps.echo_times_ms:
+        # Most of what a series stores on its way, and the brain fills only half of its window.
+        echoes = ArraySpec(("time", "echo", "voxel"), steps={"time": 1, "echo": 1}, scratch=True)
         arrays |= {
             "brain_mask": layout.volume("the brain, as given or found", dtype="bool"),
-            "magnitude": scratch("time", "echo"),
-            "phase": scratch("time", "echo"),
+            "magnitude": echoes,
+            "phase": echoes,
             "total": scratch("time"),
             "reliable": scratch(dtype="bool"),
             "precision": scratch(),

@@ -32,7 +32,7 @@ _FRAMES_WITH_HISTORY = 16
 
 @dataclass(frozen=True)
 class CopyScan:
-    """Streams a scan's window into chunks, with the phase's sign and slices put right."""
+    """Streams the brain's voxels into chunks, with the phase's sign and slices put right."""
 
     reader: ScanReader
     window: Window
@@ -49,9 +49,10 @@ class CopyScan:
         parallel_map(lambda echo: self._write(io, [self.reader.first_frame(echo)]), range(len(self.alternating)))
 
     def _write(self, io: BlockIO, volumes: Iterable[Volume]) -> None:
+        brain = io.read_shared("brain")
         for volume in volumes:
             assert volume.phase is not None
-            magnitude, phase = self.window.take(volume.magnitude), self.window.take(volume.phase)
+            magnitude, phase = self.window.take(volume.magnitude)[brain], self.window.take(volume.phase)
             magnitude *= np.float32(self.magnitude_gain)
             np.maximum(magnitude, 0, out=magnitude)
             if self.flip_phase:
@@ -59,7 +60,7 @@ class CopyScan:
             if (axis := self.alternating[volume.echo]) is not None:
                 np.moveaxis(phase, axis, 0)[1::2] += np.float32(np.pi)
             io.write("magnitude", magnitude, time=volume.frame, echo=volume.echo)
-            io.write("phase", phase, time=volume.frame, echo=volume.echo)
+            io.write("phase", phase[brain], time=volume.frame, echo=volume.echo)
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,16 @@ class CopyField:
             field = self.steps.window.take(scaled(self.image, stored))
             repair(field)
             self.steps.keep_local_field(io, field, frame)
+
+
+def _unpacked(echoes: Floats, brain: Mask) -> Floats:
+    volumes = np.zeros((len(echoes), *brain.shape), np.float32)
+
+    def unpack(echo: int) -> None:
+        volumes[echo][brain] = echoes[echo]
+
+    parallel_map(unpack, range(len(echoes)))
+    return volumes
 
 
 def _frame(io: BlockIO) -> int:
@@ -111,7 +122,7 @@ class Steps:
 
     def _fit(self, io: BlockIO, anchor: Floats | None) -> TotalField:
         frame, brain = _frame(io), io.read_shared("brain")
-        magnitude, phase = io.read("magnitude", time=frame), io.read("phase", time=frame)
+        magnitude, phase = (_unpacked(io.read(name, time=frame), brain) for name in ("magnitude", "phase"))
         if len(self.echo_times_ms) > 1:
             io.write("r2star", self.window.put(fit_r2star(magnitude, self.echo_times_ms, brain)), time=frame)
         return total_field(

@@ -1,0 +1,20 @@
+import numpy  # noqa: F401
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from distrecon.numerics.blas import blas_threads
+
+
+def counts():
+    return {library["num_threads"] for library in threadpool_info()}
+
+
+def test_the_least_wish_holds_in_whatever_order_they_end():
+    with threadpool_limits(3):
+        two, one = blas_threads(2), blas_threads(1)
+        two.__enter__()
+        assert counts() == {2}
+        one.__enter__()
+        two.__exit__(None, None, None)
+        assert counts() == {1}
+        one.__exit__(None, None, None)
+        assert counts() == {3}
