@@ -108,7 +108,9 @@ def test_an_iteration_limit_is_printed_and_stored(small, tmp_path, cli, method):
     assert run.code == 0
     assert "limit of 2 iterations" in run.err
     assert "limit of 2 iterations" in stored["warnings"][0]
-    assert stored["notes"]["invert"] == [{"iterations": 2, "converged": False}]
+    (notes,) = stored["notes"]["invert"]
+    assert (notes["iterations"], notes["converged"]) == (2, False)
+    assert notes["changes"][-1] > stored["settings"]["tolerance"]
 
 
 def test_the_store_keeps_the_lcurves_and_the_weights_reproduce_the_map(small):
