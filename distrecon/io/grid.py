@@ -13,6 +13,7 @@ SPACE = ("x", "y", "z")
 MM_PER_UNIT = {"mm": 1.0, "micron": 1e-3, "meter": 1e3}
 # Affines agree when they put every voxel within this share of a voxel of each other.
 _TOLERANCE = 0.02
+_FINEST_MM, _COARSEST_MM, _FARTHEST_MM = 1e-4, 1e5, 1e9
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,14 @@ class Grid:
             raise InputError(f"{name}: the affine is not a 4×4 matrix of finite numbers")
         if np.linalg.matrix_rank(self.affine[:3, :3]) < 3:
             raise InputError(f"{name}: the affine is singular, so the voxels have no size or no orientation")
+        sizes = self.voxel_size_mm[np.array(self.shape) > 1]
+        if ((sizes < _FINEST_MM) | (sizes > _COARSEST_MM)).any() or np.abs(self.affine[:3, 3]).max() > _FARTHEST_MM:
+            raise InputError(
+                f"{name}: the affine is not plausible: {self.describe()}, {np.abs(self.affine[:3, 3]).max():.3g} mm "
+                "from the origin. Check it, and its unit"
+            )
+        if str(self.unit) not in MM_PER_UNIT or str(self.code) not in map(str, range(6)):
+            raise InputError(f"{name}: nifti_unit must be mm, micron or meter, and nifti_code 0 to 5")
         return self
 
     @property

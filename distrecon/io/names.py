@@ -10,8 +10,8 @@ from typing import NamedTuple
 from distrecon.errors import InputError
 from distrecon.locations import walk
 
+from .inheritance import stem
 from .limits import SEARCHED
-from .sidecar import stem
 
 _PARTS = {
     "mag": "mag",
@@ -35,9 +35,12 @@ class Name(NamedTuple):
 def parse_name(path: Path) -> Name:
     """Understands BIDS (`_echo-2_part-phase`), dcm2niix (`_e2_ph`) and plain names (`Phase.nii`)."""
     part = echo = None
-    rest = []
+    rest, words = [], stem(path).split("_")
+    # BIDS's older name for part-phase_bold.
+    if words[-1] == "phase" and words[0].startswith("sub-") and any(word.startswith("task-") for word in words):
+        words.append("bold")
     # The last word of each kind counts, since a protocol's name may hold such words too.
-    for word in reversed(stem(path).split("_")):
+    for word in reversed(words):
         if part is None and word.lower().removeprefix("part-") in _PARTS:
             part = _PARTS[word.lower().removeprefix("part-")]
         elif echo is None and (match := re.fullmatch(r"(?:echo-?|e)(\d{1,4})", word, re.IGNORECASE)):

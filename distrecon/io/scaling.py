@@ -113,7 +113,8 @@ def _traits(volume: Array) -> _Traits:
         return _Traits()
     low, high = float(values.min()), float(values.max())
     return _Traits(
-        _known_turn(low, high, 0.02) is not None,
+        # Few voxels stop well short of a turn's ends.
+        _known_turn(low, high, float(np.clip(6 / values.size, 0.02, 0.15))) is not None,
         float(np.mean(values < -0.2 * max(-low, high))),
         _wrap_share([volume], high - low),
         float(np.mean(np.abs(values - (high + low) / 2) < (high - low) / 4)),

@@ -23,7 +23,7 @@ from .images import Image, open_image, open_variable
 from .limits import ECHOES, FILES, FRAMES
 from .names import echo_order, find_echo_train, find_scan, group_scan, magnitudes, parse_name
 from .nifti import NiftiImage
-from .sidecar import Sidecar, read_sidecar
+from .sidecar import Sidecar, read_sidecars
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -82,6 +82,9 @@ def open_scan(inputs: ScanInputs) -> Scan:
         parts, times = _in_time_order(parts, given)
     else:
         parts, times = _by_sidecar_times(parts)
+        if times:
+            where = f"{next(iter(parts.values()))[0].name}: its sidecars' EchoTime"
+            _check_unit(times, where, "another unit than the seconds of BIDS. Correct it, or set --echo-times", "ms")
     leading = next(iter(parts.values()))
     n_echoes = _count_echoes(leading, times)
     ECHOES.check(leading[0].name, n_echoes)
@@ -91,7 +94,7 @@ def open_scan(inputs: ScanInputs) -> Scan:
 
     images = [image for images in parts.values() for image in images]
     strength = inputs.field_strength or known.get("field_strength_t") or _field_strength(images)
-    repetition = next(iter(_sidecar(images[0]).numbers("RepetitionTime")), images[0].step_s)
+    repetition = next(iter(_sidecars(images[:1])[0].numbers("RepetitionTime")), images[0].step_s)
     return Scan(parts, n_echoes, times, strength, repetition)
 
 
@@ -266,7 +269,7 @@ def _in_time_order(
 
 def _by_sidecar_times(parts: dict[str, list[Image]]) -> tuple[dict[str, list[Image]], tuple[float, ...]]:
     """Either part's sidecars may give the times. Where both do, they must agree."""
-    stated = {part: [_echo_times_ms(image) for image in images] for part, images in parts.items()}
+    stated = {part: [*map(_echo_times_ms, _sidecars(images))] for part, images in parts.items()}
     complete = {
         part: _in_time_order({part: parts[part]}, _joined(times)) for part, times in stated.items() if all(times)
     }
@@ -292,12 +295,12 @@ def _joined(per_file: list[tuple[float, ...]]) -> tuple[float, ...]:
     return tuple(itertools.chain.from_iterable(per_file))
 
 
-def _sidecar(image: Image) -> Sidecar:
-    return read_sidecar(image.path) if isinstance(image, NiftiImage) else Sidecar()
+def _sidecars(images: list[Image]) -> list[Sidecar]:
+    found = iter(read_sidecars([image.path for image in images if isinstance(image, NiftiImage)]))
+    return [next(found) if isinstance(image, NiftiImage) else Sidecar() for image in images]
 
 
-def _echo_times_ms(image: Image) -> tuple[float, ...]:
-    sidecar = _sidecar(image)
+def _echo_times_ms(sidecar: Sidecar) -> tuple[float, ...]:
     times = tuple(round(1e3 * seconds, 9) for seconds in sidecar.numbers("EchoTime"))
     if times:
         hint = "ms, where BIDS asks for seconds. Correct it, or set --echo-times"
@@ -332,8 +335,7 @@ def _count_echoes(images: list[Image], times: tuple[float, ...]) -> int:
 
 def _field_strength(images: list[Image]) -> float | None:
     found: dict[float, Path] = {}
-    for image in images:
-        sidecar = _sidecar(image)
+    for sidecar in _sidecars(images):
         for tesla in sidecar.numbers("MagneticFieldStrength")[:1]:
             path = sidecar.file("MagneticFieldStrength")
             if tesla > _STRONGEST_T:

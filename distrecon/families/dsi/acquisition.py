@@ -60,6 +60,11 @@ def survey_acquisition(source: Any, bval: Any, bvec: Any, mask: Any, settings: L
     groups[weighted[:third]], groups[weighted[-third:]] = 0, 1
     seen = survey_dwi(image, groups, placement.unweighted)
 
+    if not any(volume.any() for volume in seen.kept()):
+        cause = (
+            "the b=0 images are zero everywhere" if seen.finite.any() else "every voxel is NaN or infinite at some b"
+        )
+        raise InputError(f"{image.name}: {cause}")
     low_b, high_b = (total.sum(dtype=float, where=seen.finite) for total in seen.sums)
     check_magnitude(image.name, next(seen.kept()), decays=high_b < 0.9 * low_b)
     s0 = np.asarray(sum(volume / np.float32(n_unweighted) for volume in seen.kept()), np.float32)

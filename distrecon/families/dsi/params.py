@@ -1,5 +1,6 @@
 """The inputs and settings of `distrecon dsi`, `dsi-train`, `dsi-scheme` and `track`."""
 
+import math
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -15,10 +16,13 @@ from pydantic import (
 from distrecon.errors import InputError
 from distrecon.settings import Location, Milliseconds, OneOrMore, Settings, Sources, flag, setting
 
+from ..counts import MOST, Count
+
 Method = Literal["wiener", "pca", "dictionary", "focuss", "wavelet-tv", "zero-fill"]
 Acceleration = Annotated[float, Field(ge=1)]
 Share = Annotated[float, Field(ge=0, le=1)]
 BValue = Annotated[float, Field(ge=100, le=1e6)]
+_MOST_PHANTOM_VOXELS = 2**22
 
 # The settings that only some methods have.
 _METHODS_OF = {
@@ -100,8 +104,8 @@ class DsiSettings(MapSettings, LatticeSettings):
     )
     wavelet: Literal["haar", "cdf97"] | None = setting(None, "of wavelet-tv (default: cdf97)")
     wavelet_weight: NonNegativeFloat | None = setting(None, "of wavelet-tv's wavelet term (default: 0.0015)", "X")
-    iterations: PositiveInt | None = setting(None, "of dictionary and focuss (default: 5) or wavelet-tv (100)", "N")
-    cg_iterations: PositiveInt | None = setting(None, "in each iteration of dictionary and focuss (default: 30)", "N")
+    iterations: Count | None = setting(None, "of dictionary and focuss (default: 5) or wavelet-tv (100)", "N")
+    cg_iterations: Count | None = setting(None, "in each iteration of dictionary and focuss (default: 30)", "N")
     acceleration: Acceleration | None = setting(
         None, "keep one point in R of a full scan, and map the reconstruction's errors against it", "R"
     )
@@ -128,7 +132,7 @@ class TrainSettings(LatticeSettings):
     )
     atoms: Annotated[int, Field(ge=8, le=16384)] = setting(1024, "the size of the dictionary", "N")
     sparsity: Annotated[int, Field(ge=1, le=64)] = setting(8, "the atoms that stand for one training voxel", "N")
-    iterations: NonNegativeInt = setting(5, "of K-SVD", "N")
+    iterations: Annotated[int, Field(ge=0, le=MOST)] = setting(5, "of K-SVD", "N")
     voxels: Annotated[int, Field(ge=1, le=10**6)] = setting(20_000, "the most voxels to learn from, in all", "N")
     seed: NonNegativeInt = setting(0, "of the choice of voxels and first atoms", "N")
 
@@ -168,3 +172,9 @@ class DsiPhantom(Settings):
     bmax: BValue = setting(8000.0, "in s/mm², on a lattice of 515 points", "B")
     snr: PositiveFloat = setting(30.0, "of white matter at b=0", "X")
     seed: NonNegativeInt = setting(0, "of the subject, the sampling and the noise", "N")
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if math.prod(self.shape) > _MOST_PHANTOM_VOXELS:
+            raise ValueError(f"--shape: a phantom has at most {_MOST_PHANTOM_VOXELS:,} voxels")
+        return self

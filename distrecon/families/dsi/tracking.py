@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from distrecon.io.grid import Grid
+from distrecon.io.limits import SEEDS
 from distrecon.numerics.arrays import Array, Floats, Mask, as_floats
 from distrecon.numerics.jit import kernel
 from distrecon.numerics.threads import parallel_map
@@ -26,6 +27,7 @@ def track(peaks: Floats, allowed: Mask, seed_mask: Mask, grid: Grid, settings: T
     lengths = np.linalg.norm(peaks, axis=-1, keepdims=True)
     field = as_floats(np.where(allowed[..., None, None] & (lengths > 0), peaks / np.maximum(lengths, 1e-30), 0))
     *voxels, which = np.nonzero(field.any(axis=-1) & seed_mask[..., None])
+    SEEDS.check("--seeds", max(len(which), 1) * settings.seeds)
     offsets = (0.5 + np.arange(settings.seeds)[:, None] * _SPREAD) % 1 - 0.5
     starts = (np.column_stack(voxels)[:, None] + offsets).reshape(-1, 3)
     headings = np.repeat(field[*voxels, which], settings.seeds, axis=0).astype(float)

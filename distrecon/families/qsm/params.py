@@ -2,9 +2,12 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, field_validator, model_validator
+from pydantic import Field, NonNegativeInt, PositiveFloat, field_validator, model_validator
 
+from distrecon.io.limits import ECHOES, FRAMES
 from distrecon.settings import Milliseconds, OneOrMore, ScanInputs, Settings, setting
+
+from ..counts import Count
 
 Method = Literal["masked-tv", "l2", "l2-weighted", "l1", "l1-weighted", "tkd"]
 Weight = PositiveFloat | Literal["auto"]
@@ -31,7 +34,7 @@ class QsmSettings(Settings):
     tolerance: Annotated[float, Field(ge=0, lt=1)] = setting(
         0.01, "stop once an iteration changes the map by less than this share", "SHARE"
     )
-    max_iterations: PositiveInt = setting(100, "stop here in any case, with a warning", "N")
+    max_iterations: Count = setting(100, "stop here in any case, with a warning", "N")
     pad: Annotated[NonNegativeInt, Field(le=1024)] | None = setting(
         None, "zeros on each side of the inversion's grid (default: a few, or none for --local-field)", "VOXELS"
     )
@@ -39,7 +42,7 @@ class QsmSettings(Settings):
     background: Literal["vsharp", "sharp", "pdf"] | None = setting(
         None, "background removal (default: vsharp, or none for masked-tv, which fits the background itself)"
     )
-    radius: PositiveFloat | None = setting(
+    radius: Annotated[float, Field(gt=0, le=1000)] | None = setting(
         None, "the sphere of sharp, or the largest of vsharp (default: 5 or 12, less for a small brain)", "MM"
     )
     drift: Literal["slices", "global", "none"] = setting(
@@ -71,8 +74,8 @@ class QsmPhantom(Settings):
     """The simulated scan of `distrecon simulate qsm` and `distrecon demo qsm`."""
 
     voxel_size: Annotated[float, Field(ge=0.5, le=8)] = setting(2.0, "in mm", "MM")
-    frames: PositiveInt = setting(6, "the length of the series", "N")
-    echo_times: Annotated[tuple[Milliseconds, ...], OneOrMore, Field(min_length=1)] = setting(
+    frames: Annotated[int, Field(gt=0, le=FRAMES.most)] = setting(6, "the length of the series", "N")
+    echo_times: Annotated[tuple[Milliseconds, ...], OneOrMore, Field(min_length=1, max_length=ECHOES.most)] = setting(
         (4.0, 12.0, 20.0, 28.0), "in ms", "MS", many=True
     )
     field_strength: Annotated[float, Field(ge=0.001, le=30)] = setting(3.0, "in tesla", "T")

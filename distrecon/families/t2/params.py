@@ -1,5 +1,6 @@
 """The inputs and settings of `distrecon t2`."""
 
+import math
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -14,9 +15,12 @@ from pydantic import (
 
 from distrecon.settings import Milliseconds, OneOrMore, Settings, Sources, flag, setting
 
+from ..counts import Count
+
 MIN_ANGLE_DEG = 50.0
 Zero = Annotated[float, Field(ge=0, le=0)]
 
+_MOST_PHANTOM_VALUES = 2**29
 _SPATIAL_ONLY = ("spatial_weight", "spatial_dims", "mu_scale", "tolerance", "max_iterations", "slab")
 
 
@@ -77,8 +81,8 @@ class T2Settings(Settings):
     tolerance: Annotated[float, Field(ge=0, lt=1)] | None = setting(
         None, "a spatial solver stops once a sweep moves the fractions by less (default: 3e-5; 2e-4 in l1)", "X"
     )
-    max_iterations: PositiveInt | None = setting(None, "it stops here in any case, with a warning (default: 2000)", "N")
-    slab: PositiveInt | None = setting(
+    max_iterations: Count | None = setting(None, "it stops here in any case, with a warning (default: 2000)", "N")
+    slab: Count | None = setting(
         None,
         "the thickness of the slabs that a 3-D prior is solved in (default: none up to 2.6 GB, else 1.3 GB each)",
         "VOXELS",
@@ -134,3 +138,9 @@ class T2Phantom(Settings):
     echo_spacing: Milliseconds = setting(10.0, "in ms", "MS")
     snr: PositiveFloat = setting(200.0, "of the first echo", "X")
     seed: NonNegativeInt = setting(0, "of the subject and the noise", "N")
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if math.prod(self.shape or ()) * max(self.n_echoes, 32) > _MOST_PHANTOM_VALUES:
+            raise ValueError(f"--shape: a phantom has at most {_MOST_PHANTOM_VALUES:,} values in all its echoes")
+        return self

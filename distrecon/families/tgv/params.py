@@ -3,10 +3,12 @@
 import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, NonNegativeInt, PositiveInt, model_validator
+from pydantic import Field, NonNegativeInt, model_validator
 
 from distrecon.families.dsi.params import Acceleration, BValue, LatticeSettings, MapSettings
 from distrecon.settings import Settings, Sources, flag, setting
+
+from ..counts import Count
 
 Counter = Literal[
     "contrast", "repetition", "set", "phase", "average", "segment",
@@ -45,7 +47,7 @@ class TgvSettings(MapSettings, LatticeSettings):
     tolerance: Annotated[float, Field(ge=0, lt=1)] = setting(
         0.003, "stop once the primal-dual residual is below this share of the data", "SHARE"
     )
-    max_iterations: PositiveInt = setting(500, "stop here in any case, with a warning", "N")
+    max_iterations: Count = setting(500, "stop here in any case, with a warning", "N")
     counter: Counter = setting("contrast", "the counter of an ISMRMRD file that indexes the gradient table")
 
     @model_validator(mode="after")

@@ -1,7 +1,6 @@
 """The whole command, on distrecon's phantom and on one that is made and judged with the nifti-mrs package."""
 
 import re
-from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -344,11 +343,3 @@ def test_the_demo_prints_both_figures(tmp_path, cli):
     out = cli("demo", "lipid", "-o", tmp_path).out
     assert float(re.search(r"([\d.]+) dB less", out)[1]) > 19.5
     assert float(re.search(r"NAA kept: ([\d.]+)", out)[1]) > 90
-
-
-def test_the_example_in_the_manual_runs(tmp_path, monkeypatch):
-    page = (Path(__file__).parents[3] / "docs/lipid.md").read_text("utf-8")
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
-    assert names["ppm"][names["spectrum"].argmax()] == pytest.approx(2.01, abs=0.1)

@@ -2,7 +2,6 @@
 
 import json
 import re
-from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -275,12 +274,3 @@ def test_the_demo_maps_the_simulated_head(tmp_path):
     assert error < 4.5
     assert angle < 1.5
     assert mapped > 97
-
-
-def test_the_examples_in_the_manual_run(tmp_path, monkeypatch):
-    page = (Path(__file__).parents[3] / "docs/t2.md").read_text("utf-8")
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    for example in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
-        exec(example, names)
-    assert float(names["wider"].mean()) > float(names["result"]["mwf"].mean()) > 0

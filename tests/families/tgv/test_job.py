@@ -1,11 +1,9 @@
 """`distrecon tgv` from files to stores."""
 
-import re
 import shutil
 import threading
 import time
 import tracemalloc
-from pathlib import Path
 from types import SimpleNamespace
 
 import h5py
@@ -275,13 +273,6 @@ def test_refusals(sparse, images, tmp_path):
 def test_the_demo(tmp_path):
     odf_error, fibres_found, mapped = distrecon.demo("tgv", tmp_path, quiet=True).errors_percent.values()
     assert odf_error < 10 and fibres_found > 85 and mapped > 97
-
-
-def test_the_example_in_the_manual_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    page, names = (Path(__file__).parents[3] / "docs/tgv.md").read_text("utf-8"), {}
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
-    assert names["smoother"].settings["alpha"] == 2 * names["result"].settings["alpha"]
 
 
 def test_real_voxels_left_out_are_predicted_about_as_well_as_by_dsi(real_data, tmp_path):

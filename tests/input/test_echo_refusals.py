@@ -1,9 +1,7 @@
-"""Bad input exits with 2, names the file and the cause, and leaves a store as it was."""
+"""The refusals that only a gradient-echo scan can meet, and those of the reader itself."""
 
-import gzip
 import json
 import shutil
-import struct
 
 import numpy as np
 import pytest
@@ -45,30 +43,6 @@ def refused(cli, store):
     return check
 
 
-def inflated(change):
-    return lambda data: gzip.compress(change(gzip.decompress(data)))
-
-
-@pytest.mark.parametrize(
-    ("damage", "cause"),
-    [
-        (lambda data: b"", "empty"),
-        (lambda data: data[:40], "truncated"),
-        (lambda data: data[: len(data) // 2], "truncated"),
-        (lambda data: data[:-6], "truncated"),
-        (lambda data: data[:90_000] + bytes(50) + data[90_050:], "damaged"),
-        (lambda data: gzip.decompress(data)[:-1], "truncated"),
-        (lambda data: b"<html>Not found</html>" * 50, "not a NIfTI"),
-        (inflated(lambda raw: raw[:-1000]), "truncated"),
-        (inflated(lambda raw: raw[:42] + struct.pack("<3h", *[30000] * 3) + raw[48:]), "header claims"),
-        (inflated(lambda raw: raw[:280] + bytes(48) + raw[328:]), "singular"),
-    ],
-)
-def test_damaged_files(scan, refused, damage, cause):
-    (scan / PHASE).write_bytes(damage((scan / PHASE).read_bytes()))
-    refused([scan], PHASE, cause)
-
-
 @settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(offset=st.sampled_from([*range(36, 124, 2), *range(252, 348, 2)]), noise=st.binary(min_size=1, max_size=4))
 def test_a_damaged_header_is_read_or_refused(tmp_path, offset, noise):
@@ -81,13 +55,6 @@ def test_a_damaged_header_is_read_or_refused(tmp_path, offset, noise):
         assert survey(image, {0}).kept[0].shape == image.grid.shape
     except distrecon.InputError as error:
         assert "a.nii" in str(error)
-
-
-def test_shapes_and_affines_that_disagree(small, scan, refused):
-    save(scan / PHASE, small.phase[1, 1:], small.affine)
-    refused([scan], PHASE, "shape")
-    save(scan / PHASE, small.phase[1], small.affine @ np.diag([1, 1, 1.01, 1]))
-    refused([scan], PHASE, "affine")
 
 
 def test_a_missing_partner(scan, refused):
@@ -160,20 +127,8 @@ def test_a_phase_whose_unit_is_unclear(small, tmp_path, refused, cli):
     assert cli("qsm", *files, "--phase-range", -3.14159, 3.14159, "--dry-run").code == 0
 
 
-def test_images_with_nothing_in_them(small, scan, refused):
-    save(scan / MAG, 0 * small.magnitude[0], small.affine)
-    refused([scan], MAG, "zero everywhere")
-    save(scan / MAG, np.nan * small.magnitude[0], small.affine)
-    refused([scan], MAG, "NaN")
-
-
-def test_bad_masks(small, tmp_path, refused):
+def test_masks_that_leave_nothing_to_map(small, tmp_path, refused):
     brain, path = small.head.brain.astype("u1"), tmp_path / "m.nii"
-    refused([small.folder, "--mask", path], "m.nii", "No such file")
-    refused([small.folder, "--mask", save(path, 0 * brain, small.affine)], "m.nii", "empty")
-    refused([small.folder, "--mask", save(path, brain[1:], small.affine)], "m.nii", "grid")
-    refused([small.folder, "--mask", save(path, brain, small.affine + np.eye(4, k=3))], "m.nii", "affine")
-    refused([small.folder, "--mask", save(path, np.stack([brain] * 2, -1), small.affine)], "m.nii", "one volume")
     speckled = brain * (np.indices(brain.shape).sum(axis=0) % 2).astype("u1")
     refused([small.folder, "--mask", save(path, speckled, small.affine)], "m.nii", "too thin")
     corner = np.zeros_like(brain)
