@@ -15,6 +15,10 @@ import pydantic
 from .errors import InputError
 from .locations import as_text, is_location
 
+_MS_PER_UNIT = {
+    prefix + unit: scale for prefix, scale in (("", 1e3), ("m", 1), ("u", 1e-3), ("μ", 1e-3)) for unit in ("s", "sec")
+}
+
 
 def setting(default: Any, help: str, metavar: str | tuple[str, ...] | None = None, **extra: Any) -> Any:
     """Declare a field. `extra` may hold `many`, `positional` and `short`; see `Option`."""
@@ -74,7 +78,7 @@ class Settings(pydantic.BaseModel):
             problems = error.errors()
             where = problems[0]["loc"][:1]
             causes = dict.fromkeys(p["msg"].removeprefix("Value error, ") for p in problems if p["loc"][:1] == where)
-            prefix = f"{flag(str(where[0]))} {problems[0]['input']!r}: " if where else ""
+            prefix = f"{flag(str(where[0]))} {problems[0]['input']!r:.200}: " if where else ""
             raise InputError(prefix + ", or ".join(causes).replace("Input should", "should")) from None
 
 
@@ -83,12 +87,18 @@ def refuse_unknown(values: Mapping[str, Any], *groups: type[Settings]) -> None:
     for name in values:
         if name not in known:
             nearest = difflib.get_close_matches(name, known, n=1)
-            raise InputError(f"unknown setting {name!r}" + (f"; did you mean {nearest[0]!r}?" if nearest else ""))
+            raise InputError(f"unknown setting {name!r:.200}" + (f"; did you mean {nearest[0]!r}?" if nearest else ""))
 
 
 def _milliseconds(value: Any) -> Any:
-    if isinstance(value, str) and (match := re.fullmatch(r"(.*\d\.?)\s*(s|ms|us|µs)", value.strip())):
-        return round(float(match[1]) * {"s": 1e3, "ms": 1}.get(match[2], 1e-3), 9)
+    if isinstance(value, bool):
+        raise ValueError("should be a time")
+    # Folding the case also makes a Greek mu of the micro sign.
+    if isinstance(value, str) and (match := re.fullmatch(r"(.*\d\.?)\s*([a-zμ]+)", value.strip().casefold())):
+        try:
+            return round(float(match[1]) * _MS_PER_UNIT[match[2]], 9)
+        except (KeyError, ValueError):
+            raise ValueError("should be a time in ms, or with a unit of s, ms or us, as in 0.007s") from None
     return value
 
 

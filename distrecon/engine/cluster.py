@@ -1,10 +1,12 @@
 """The Dask cluster that a job runs on."""
 
 import logging
+import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
+from pathlib import Path
 from typing import Any, cast
 
 import dask
@@ -12,6 +14,9 @@ from distributed import Client, LocalCluster, Worker, default_client
 from distributed.comm import inproc
 
 from distrecon.errors import DistreconError, InputError
+from distrecon.io.json_text import parse_object
+from distrecon.io.text import read_text
+from distrecon.locations import as_path
 from distrecon.settings import ClusterOptions, WorkOptions
 
 from .capacity import Capacity
@@ -66,15 +71,26 @@ def _current_client() -> Client | None:
 
 def _dial(options: ClusterOptions) -> Client:
     file = options.scheduler_file
-    # Dask would wait for ever for the file to appear.
-    if file is not None and not file.is_file():
-        raise InputError(f"{file}: no such scheduler file")
+    address = options.scheduler if file is None else _address_in(as_path(file))
     try:
-        return Client(options.scheduler, scheduler_file=file and str(file), set_as_default=False)
+        return Client(address, set_as_default=False)
     except (ValueError, KeyError) as error:
         raise InputError(f"{options.scheduler or file}: not a Dask scheduler's address ({error})") from None
     except OSError:
         raise DistreconError(f"{options.scheduler or file}: no Dask scheduler answers there") from None
+
+
+def _address_in(file: Path) -> str:
+    """Dask would wait for ever for the file to appear, and pass over a bad one for the address in its configuration."""
+    if not file.is_file():
+        raise InputError(f"{file}: no such scheduler file")
+    if not file.stat().st_size:
+        # Its scheduler may be writing it just now.
+        time.sleep(0.2)
+    address = parse_object(read_text(file), f"{file}: the scheduler file").content.get("address")
+    if not address or not isinstance(address, str):
+        raise InputError(f"{file}: not a scheduler file: it has no address")
+    return address
 
 
 def _embedded(threads: int, dashboard: bool) -> LocalCluster:

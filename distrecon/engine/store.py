@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import json
 import os
-import threading
 import time
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -39,7 +37,6 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 WORK = "_work"
-_filtering = threading.Lock()
 _DONE = f"{WORK}/done"
 _ENDING = f"{WORK}/ending.json"
 _LIBRARIES = ("numpy", "scipy", "numba", "ducc0", "zarr", "xarray", "dask", "distributed", "nibabel")
@@ -209,8 +206,8 @@ class Store:
             copies = (root.get("consolidated_metadata") or {"metadata": {}})["metadata"]
             if copies and not agree(array.metadata.to_dict(), ArrayV3Metadata.from_dict(copies[name]).to_dict()):
                 raise ValueError("it differs from its copy in the root")
-            # A copy by xarray bears this mark, and has chunks of its own choosing.
-            is_copy = any("_FillValue" in copy.get("attributes", ()) for copy in copies.values())
+            # A copy by xarray bears this mark or is not consolidated, and has chunks of its own choosing.
+            is_copy = not copies or any("_FillValue" in copy.get("attributes", ()) for copy in copies.values())
         if whole and not is_copy and (lost := manifest.get("chunks", {}).get(name, 0) - len(self.chunks(name))) > 0:
             raise DamageError(self.url, f"{lost} chunks of {name!r} are missing")
         return array
@@ -309,12 +306,24 @@ class Store:
             # Freeing gigabytes of files keeps a core busy for seconds.
             parallel_map(self.folder.remove, [f"{WORK}/{name}" for name in self.folder.list(WORK) if self.local])
             self.folder.remove(WORK)
-        if not self.folder.read_json("zarr.json").get("consolidated_metadata"):
-            # The filters are the whole process's, so two threads must not change them at once.
-            with _filtering, warnings.catch_warnings(), self._parsing("an array"):
-                # That consolidation is not yet in the Zarr 3 specification, and that users keep files here.
-                warnings.simplefilter("ignore", UserWarning)
-                zarr.consolidate_metadata(self._zarr(), zarr_format=3)
+        root = self.folder.read_json("zarr.json")
+        if not root.get("consolidated_metadata"):
+            root["consolidated_metadata"] = _inline(dict(self._nodes("")))
+            self.folder.write_whole("zarr.json", json.dumps(root, indent=1).encode())
+
+    def _nodes(self, group: str) -> Iterator[tuple[str, Any]]:
+        """The metadata below a group, a user's included.
+
+        Zarr's own walk never ends in a folder that was made in an object store's console.
+        """
+        for key in sorted(group + name for name in self.folder.list(group.rstrip("/"))):
+            node = self.folder.read_json(f"{key}/zarr.json")
+            kind = node.get("node_type") if isinstance(node, dict) else None
+            if kind == "array":
+                yield key, node
+            elif kind == "group":
+                yield key, node | {"consolidated_metadata": _inline({})}
+                yield from self._nodes(f"{key}/")
 
     def status(self, *, glance: bool = False) -> Status:
         """A `glance` lists the markers without reading them, and so counts one that was cut short."""
@@ -364,14 +373,14 @@ class DamageError(DistreconError):
 
 
 @contextmanager
-def reading_chunks(store: Store, name: str) -> Iterator[None]:
+def reading_chunks(store: Store | str, name: str) -> Iterator[None]:
     """Name a chunk that fails its checksum as such."""
     try:
         yield
     except ValueError as error:
         if CHECKSUM_MESSAGE not in str(error):
             raise
-        raise DamageError(store.url, f"a chunk of {name!r} fails its checksum") from None
+        raise DamageError(str(store), f"a chunk of {name!r} fails its checksum") from None
 
 
 class _Array(zarr.Array[Any]):
@@ -390,6 +399,11 @@ def _configured(array: Any, fortran: bool, store: Store) -> Any:
     configured = _Array(zarr.AsyncArray(array.metadata, array.store_path, config))
     configured.store_of = store
     return configured
+
+
+def _inline(nodes: dict[str, Any]) -> dict[str, Any]:
+    """Consolidated metadata, as zarr-python has it. Other readers may pass over it."""
+    return {"kind": "inline", "must_understand": False, "metadata": nodes}
 
 
 def key_of(name: str, scratch: bool) -> str:

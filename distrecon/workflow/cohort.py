@@ -26,12 +26,21 @@ from distrecon.locations import is_location, storage_errors
 from distrecon.settings import Settings
 
 from .changes import method_settings
-from .derivatives import COLUMNS, Derivative, check_folder, prepare_folder, read_records, write_record, write_summary
+from .derivatives import (
+    COLUMNS,
+    Derivative,
+    check_folder,
+    is_outcome,
+    prepare_folder,
+    read_records,
+    write_record,
+    write_summary,
+)
 from .execute import checked_plan
 from .params import CohortOptions
 from .roster import Entry, Roster
 
-_GRADIENT_ECHOES = ("MEGRE", "GRE", "T2starw", "swi", "bold")
+_GRADIENT_ECHOES = ("MEGRE", "GRE", "T2starw", "T2star", "FLASH", "swi", "bold")
 _MOST_AT_ONCE = 1024
 # Planning and exporting stream a long series, so their memory does not grow with it for ever.
 _BYTES_PER_FILE_BYTE, _MOST_PLAN_BYTES = 6, 2**31
@@ -104,7 +113,7 @@ class _Item:
 
     def is_settled(self, record: Record | None) -> bool:
         """Whether an earlier run's outcome stands, going by the files' sizes and times alone."""
-        if record is None or self.request is None or record.get("request") != self.request:
+        if record is None or not is_outcome(record) or self.request is None or record.get("request") != self.request:
             return False
         try:
             return record["status"] == "skipped" or ("files" in record and self.derivative.is_there(record["files"]))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -15,7 +16,7 @@ from distrecon.engine.control import control
 from distrecon.engine.job import Job
 from distrecon.engine.progress import Progress
 from distrecon.engine.run import run
-from distrecon.engine.store import Store
+from distrecon.engine.store import Store, reading_chunks
 from distrecon.errors import InputError
 from distrecon.io.grid import SPACE
 from distrecon.locations import as_path, is_location, is_same, storage_errors
@@ -107,7 +108,11 @@ def checked_plan(
 ) -> Job:
     """A job whose store and maps may be written."""
     _refuse_as_input(store, inputs)
-    job = plan(_open_source_stores(inputs))
+    stores: list[Store] = []
+    opened = _open_source_stores(inputs, stores)
+    # Planning reads all of a scan, so this is where a damaged chunk of one shows.
+    with reading_chunks(" or ".join(map(str, stores)), "the scan") if stores else nullcontext():
+        job = plan(opened)
     store.next_step(job, overwrite)
     if naming is not None:
         maps = [naming(name) for name, spec in job.arrays.items() if not spec.scratch and spec.dims[:3] == SPACE]
@@ -144,13 +149,13 @@ def _refuse_as_input(output: Store, inputs: Settings) -> None:
                 raise InputError(f"{output}: the output would replace the input. Choose another output")
 
 
-def _open_source_stores(inputs: Inputs) -> Inputs:
-    """Put a lazy Dataset in place of each scan that names a store."""
+def _open_source_stores(inputs: Inputs, stores: list[Store]) -> Inputs:
+    """Put a lazy Dataset in place of each scan that names a store, and add that to `stores`."""
 
     def opened(source: Any) -> Any:
-        if not is_location(source) or not (as_path(source).expanduser() / "zarr.json").exists():
+        if not is_location(source) or not (as_path(source) / "zarr.json").exists():
             return source
-        store = Store(source)
+        stores.append(store := Store(source))
         dataset = store.open(chunked=False)
         dataset.encoding["distrecon_store"] = store.url
         return dataset
