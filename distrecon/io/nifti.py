@@ -16,6 +16,7 @@ from distrecon.errors import InputError
 from distrecon.locations import cause_of, open_binary, read_start, writing
 from distrecon.numerics.arrays import Array, Shape
 
+from .deflate import write_deflated
 from .grid import MM_PER_UNIT, Grid
 
 MAX_VOXELS = 2**29
@@ -90,6 +91,8 @@ def open_nifti(path: Path) -> NiftiImage:
         start = file.read(max(_HEADERS))
         compressed = isinstance(file, igzip.IGzipFile)
     header = _parse_header(path, start)
+    if not 0 <= header["dim"][0] < 8:
+        raise InputError(f"{path}: the NIfTI header is damaged: it claims {header['dim'][0]} dimensions")
     try:
         shape, dtype = tuple(int(n) for n in header.get_data_shape()), header.get_data_dtype()
         slope, intercept = header.get_slope_inter()
@@ -99,7 +102,7 @@ def open_nifti(path: Path) -> NiftiImage:
             grid = _grid(header, (*shape, 1, 1)[:3]) if shape else None
     except (KeyError, ValueError, OverflowError, nib.spatialimages.HeaderDataError) as error:
         raise InputError(f"{path}: the NIfTI header is damaged ({error})") from None
-    if grid is None or min(shape) < 1 or not 0 < header["dim"][0] < 8:
+    if grid is None or min(shape) < 1:
         raise InputError(f"{path}: the image is empty: its header gives the shape {shape}")
     if dtype.kind not in "iufc":
         raise InputError(f"{path}: holds {header.get_value_label('datatype')} values. Convert it to float32")
@@ -237,12 +240,7 @@ def write_nifti(
 
     with writing(path) as partial, partial.open("xb") as file:
         file.write(_MARK + mark.encode("ascii") + b"\0")
-        deflate = isal_zlib.compressobj(1, wbits=-15)
-        checksum = size = 0
-        for piece in pieces():
-            checksum, size = isal_zlib.crc32(piece, checksum), size + len(piece)
-            file.write(deflate.compress(piece))
-        file.write(deflate.flush() + struct.pack("<II", checksum, size % 2**32))
+        write_deflated(file, pieces())
 
 
 def read_mark(path: Path) -> str | None:

@@ -15,6 +15,8 @@ from .inheritance import stem as stem
 from .json_text import JsonObject, parse_object
 from .text import read_text
 
+# Wide enough for any time, field or frequency, even in the wrong unit, which gets a message of its own.
+_LEAST, _MOST = 1e-9, 1e12
 _ABSENT = (None, "", "n/a")
 
 
@@ -35,8 +37,10 @@ class Sidecar:
             raise InputError(self.doubts[key])
         value, path = self.entries.get(key, ([], None))
         numbers = tuple(map(_number, value if isinstance(value, list) else [value]))
-        if not all(0 < number < math.inf for number in numbers):
-            raise InputError(f"{path}: {key} must be a positive number, and is {json.dumps(value)[:60]}")
+        if not all(_LEAST < number < _MOST for number in numbers):
+            raise InputError(
+                f"{path}: {key} must be a positive number of a plausible size, and is {json.dumps(value)[:60]}"
+            )
         return numbers
 
     def add(self, path: Path, found: JsonObject) -> None:

@@ -16,7 +16,7 @@ from distrecon.io.json_text import standard
 from distrecon.locations import as_path, check_writable, is_same, is_taken, is_url, read_start, write_whole
 
 from .export import export_nifti
-from .map_sidecars import acquisition_facts, describe_map
+from .map_sidecars import MAP_KEYS, acquisition_facts, describe_map
 
 COLUMNS = ("participant_id", "session_id", "scan", "method", "status", "cause", "seconds", "warnings", "store")
 _GENERATED_BY = [{"Name": "distrecon", "Version": __version__}]
@@ -133,12 +133,21 @@ class Derivative:
             }
             write_whole(path, f"{_json((folder.read_json(path.name) or {}) | sidecar)}\n".encode())
             written.append(path.name)
+        _remove_orphans(folder, present)
         return written
 
     def is_there(self, files: Sequence[str]) -> bool:
         manifest = self.store.manifest()
         found = _folder(as_path(self.output) / self.scan.folder).list()
         return manifest is not None and manifest["complete"] and set(files) <= set(found)
+
+
+def _remove_orphans(folder: Folder, before: Sequence[str]) -> None:
+    """The sidecars of the maps that an export has removed, unless a user has added to them."""
+    for name in set(before) - set(folder.list()):
+        content = folder.read_json(sidecar := name.removesuffix(".nii.gz") + ".json")
+        if _is_ours(content) and content.keys() <= {*MAP_KEYS, "Sources", "GeneratedBy", "Settings"}:
+            folder.remove(sidecar)
 
 
 def read_records(output: Path) -> dict[str, dict[str, Any]]:

@@ -12,6 +12,11 @@ _ACQUISITION = (
     *("MagneticFieldStrength", "Manufacturer", "ManufacturersModelName", "PulseSequenceType", "TaskName"),
     *("EchoTime", "FlipAngle", "RepetitionTime", "RepetitionTimeExcitation", "BodyPart", "BodyPartDetails"),
 )
+MAP_KEYS = (
+    *("Description", "Type", "Units", "SkullStripped", "EstimationAlgorithm", *_ACQUISITION),
+    *("ResonantNucleus", "SpectrometerFrequency", "SpectralWidth"),
+)
+"""All that `describe_map` may give."""
 _ALGORITHMS = {
     "qsm": "phase unwrapping, background field removal and dipole inversion",
     "t2": "non-negative least squares on an extended phase graph basis",

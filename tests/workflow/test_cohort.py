@@ -7,6 +7,7 @@ import subprocess
 from fnmatch import fnmatch
 from pathlib import Path
 
+import jsonschema
 import nibabel as nib
 import numpy as np
 import pytest
@@ -58,6 +59,7 @@ def study(tmp_path_factory, small, phantoms):
     shutil.copy(
         min(phantoms("lipid").glob("*.nii.gz"), key=lambda p: p.stat().st_size), root / "sub-02/mrs/sub-02_mrsi.nii.gz"
     )
+    (root / "mrsi.json").write_text('{"EchoTime": 0.03}')
     add_dwi(root, "sub-02")
     shells = np.r_[0, np.full(30, 1000)], unit(np.random.default_rng(0).normal(size=(31, 3)))
     save_scan(root / "sub-03/dwi", np.ones((2, 2, 2, 31)), *shells, name="sub-03_dwi")
@@ -230,3 +232,26 @@ def test_text_in_the_summary_stays_text(tmp_path):
     write_summary(tmp_path)
     (row,) = table(tmp_path)
     assert list(row.values())[:7] == ["'=1+1", "'@SUM(A1)", "'=2", "'-1 +2 x", "a,'=1;'+2", "n/a", "1.5"]
+
+
+def test_sidecars_hold_what_the_schema_requires(study):
+    output, bids = study[1], schema.load_schema()
+    sidecars = {path.name: json.loads(path.read_text()) for path in output.glob("sub-*/**/*.json")}
+    for name, content in sidecars.items():
+        for key in content.keys() & bids.objects.metadata.keys() - {"Sources", "GeneratedBy"}:
+            jsonschema.validate(content[key], bids.objects.metadata[key].to_dict())
+        assert ("Type" if name.endswith("_mask.json") else "SkullStripped") in content
+    chi, fid = sidecars["sub-01_ses-2_run-1_Chimap.json"], sidecars["sub-02_desc-lipid_mrsi.json"]
+    assert (chi["MagneticFieldStrength"], chi["EchoTime"]) == (3, [0.003, 0.008, 0.013])
+    assert sidecars["sub-02_MWFmap.json"]["Units"] == bids.objects.suffixes.MWFmap.unit
+    assert set(bids.rules.sidecars.mrs.MRSRequiredFields.fields) <= fid.keys()
+
+
+def test_a_replaced_result_takes_its_other_sidecars_along_but_not_one_with_a_users_key(tmp_path):
+    root, folder = dataset(tmp_path / "raw"), tmp_path / "out/sub-1/dwi"
+    add_dwi(root, "sub-1")
+    distrecon.bids(root, tmp_path / "out", set="dsi.save=[signal, odf]", quiet=True)
+    kept = folder / "sub-1_desc-dsi_dwi.json"
+    kept.write_text(json.dumps(json.loads(kept.read_text()) | {"Mine": 1}))
+    distrecon.bids(root, tmp_path / "out", overwrite=True, quiet=True)
+    assert [path for path in folder.glob("*.json") if not path.with_suffix(".nii.gz").exists()] == [kept]

@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import nibabel as nib
@@ -158,3 +159,29 @@ def test_the_shipped_pipelines_run(name, phantoms, series, tmp_path, cli):
     assert run.code == 0, run.err
     (path,) = tmp_path.glob(f"*/{array}.nii.gz")
     assert abs(nib.load(path).dataobj[...]).max() > 0
+
+
+@pytest.mark.parametrize(
+    ("variables", "cause"),
+    [
+        (["a: [" + "x, " * 999 + "x]", *(f"b{i}: ${{a}}" for i in range(100))], "limit of 100,000 values"),
+        (["a: " + "x" * 4000, "b: " + "${a}" * 60_000], "limit of 8,388,608 characters"),
+    ],
+    ids=["values", "characters"],
+)
+def test_variables_cannot_fill_the_memory(pipeline, variables, cause):
+    lines = "".join(f"  {line}\n" for line in variables)
+    pipeline.write_text(pipeline.read_text("utf-8").replace("steps:", f"{lines}steps:"), "utf-8")
+    with pytest.raises(InputError, match=cause):
+        distrecon.run(pipeline, dry_run=True)
+
+
+def test_each_of_many_steps_is_looked_up_once(tmp_path, monkeypatch):
+    steps = "".join(f"  s{i}: {{command: convert, source: s{i - 1}, output: s{i}}}\n" for i in range(300))
+    (tmp_path / "run.yaml").write_text(f"format: 1\nsteps:\n{steps}")
+    (tmp_path / "s-1").touch()
+    monkeypatch.chdir(tmp_path)
+    calls, realpath = [], os.path.realpath
+    monkeypatch.setattr(os.path, "realpath", lambda path, **more: calls.append(path) or realpath(path, **more))
+    assert len(distrecon.run("run.yaml", dry_run=True).steps) == 300
+    assert len(calls) < 3 * 300
