@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test bench wheel-test reference
+.PHONY: demo test bench wheel-test reference picture
 
 demo: $(VENV)/installed
 	$(BIN)/distrecon demo
@@ -26,6 +26,9 @@ wheel-test:
 
 reference: $(VENV)/installed
 	$(BIN)/python -m distrecon.cli.reference > docs/reference.md
+
+picture: $(VENV)/installed
+	$(BIN)/python docs/picture.py docs/picture.png
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -48,7 +48,7 @@ class Monitor:
             self._trouble = ""
             for place, watch in self._watches.items():
                 try:
-                    if place not in self._seen or self._seen[place].state != "complete":
+                    if not handle or place not in self._seen or self._seen[place].state != "complete":
                         self._seen[place] = watch.look()
                 except Exception as error:
                     self._trouble = f"cannot be read just now: {describe(error)}"

@@ -11,7 +11,7 @@ from distrecon.engine.progress import Progress
 from distrecon.engine.slurm import check_slurm, slurm_cluster
 from distrecon.engine.slurm_params import SlurmSettings
 from distrecon.engine.store import Store
-from distrecon.errors import DistreconError
+from distrecon.errors import DistreconError, InputError
 from distrecon.families.dsi.params import TrackSettings
 from distrecon.locations import as_path
 from distrecon.settings import ClusterOptions
@@ -44,6 +44,12 @@ def run_pipeline(path: Path, options: PipelineOptions) -> dict[str, Any] | Outli
     pipeline, progress = read_pipeline(path, options), Progress(options.quiet)
     if options.dry_run:
         steps = {step.name: {"command": step.command, **step.values} for step in pipeline.steps}
+        if isinstance(pipeline.cluster, SlurmSettings):
+            try:
+                check_slurm(pipeline.cluster)
+            except InputError as error:
+                # The file may be meant for another machine.
+                progress.warn(f"it would not run here: {error}")
         return Outline(pipeline.cluster.model_dump(exclude_none=True), steps)
     shared = {name: getattr(options, name) for name in ("overwrite", "repair", "quiet", "dashboard")}
     shared |= dict(pipeline.cluster) if isinstance(pipeline.cluster, ClusterOptions) else {}
