@@ -34,6 +34,8 @@ _VARIABLES = {"magnitude": "mag", "phase": "phase", "real": "real", "imag": "ima
 _EARLIEST_MS, _LATEST_MS = 0.3, 500.0
 # No scanner refocuses faster, and no train that is given in seconds comes to more.
 _LEAST_SPACING_MS = 0.2
+# From one echo's time to the next, as a factor.
+_LONGEST_LEAP = 30
 _STRONGEST_T = 30
 
 
@@ -269,7 +271,7 @@ def _in_time_order(
 
 def _by_sidecar_times(parts: dict[str, list[Image]]) -> tuple[dict[str, list[Image]], tuple[float, ...]]:
     """Either part's sidecars may give the times. Where both do, they must agree."""
-    stated = {part: [*map(_echo_times_ms, _sidecars(images))] for part, images in parts.items()}
+    stated = {part: _echo_times_ms(_sidecars(images)) for part, images in parts.items()}
     complete = {
         part: _in_time_order({part: parts[part]}, _joined(times)) for part, times in stated.items() if all(times)
     }
@@ -300,12 +302,16 @@ def _sidecars(images: list[Image]) -> list[Sidecar]:
     return [next(found) if isinstance(image, NiftiImage) else Sidecar() for image in images]
 
 
-def _echo_times_ms(sidecar: Sidecar) -> tuple[float, ...]:
-    times = tuple(round(1e3 * seconds, 9) for seconds in sidecar.numbers("EchoTime"))
-    if times:
-        hint = "ms, where BIDS asks for seconds. Correct it, or set --echo-times"
-        _check_unit((max(times),), f"{sidecar.file('EchoTime')}: EchoTime", None, hint)
-    return times
+def _echo_times_ms(sidecars: list[Sidecar]) -> list[tuple[float, ...]]:
+    """Each sidecar's times. A long train rises past `_LATEST_MS`, but it does not leap there."""
+    stated = [tuple(round(1e3 * seconds, 9) for seconds in sidecar.numbers("EchoTime")) for sidecar in sidecars]
+    before = 0.0
+    for time, file in sorted((time, file) for file, times in enumerate(stated) for time in times):
+        if time > _LONGEST_LEAP * before:
+            hint = "ms, where BIDS asks for seconds. Correct it, or set --echo-times"
+            _check_unit((time,), f"{sidecars[file].file('EchoTime')}: EchoTime", None, hint)
+        before = time
+    return stated
 
 
 def _check_unit(times_ms: Sequence[float], where: str, if_short: str | None, if_long: str) -> None:

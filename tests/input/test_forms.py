@@ -45,6 +45,16 @@ def test_other_volumes_of_the_same_signal(clean, tmp_path, name):
     assert_same(maps(images.run(), images), clean("dsi"), 1e-3)
 
 
+@pytest.mark.parametrize("names", [None, {"mag": "mese_e{}"}])
+@pytest.mark.parametrize("through_store", [False, True])
+def test_a_train_of_spin_echoes_may_last_longer_than_half_a_second(tmp_path, names, through_store):
+    scan = scan_for("t2")
+    scan.times_ms, scan.names = tuple(30.0 * np.arange(1, 25)), names
+    if through_store:
+        converted(scan)
+    assert scan.save(tmp_path).run(dry_run=True, myelin_window=(0, 40)).inferred["echoes"].endswith("30 to 720 ms")
+
+
 def spoil(scan):
     """NaN and infinity in some voxels outside the mask."""
     outside = np.argwhere(~np.logical_or.reduce(list(scan.regions.values())))
