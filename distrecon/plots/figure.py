@@ -3,9 +3,11 @@
 import io
 from typing import Any
 
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 WIDTH_INCHES = 9.6
@@ -18,8 +20,14 @@ class Picture(Figure):
     """A figure that pyplot does not know of, so that it is freed like any object and may be drawn in a thread."""
 
     def __init__(self, *arguments: Any, **options: Any):
-        super().__init__(*arguments, **{"facecolor": "white", "dpi": 100, **options})
+        super().__init__(*arguments, **{"facecolor": "white", "dpi": 100, "layout": "none", **options})
         FigureCanvasAgg(self)
+
+    def draw(self, renderer: Any) -> None:
+        # A user's settings may ask for TeX, which fails on the Greek letters here.
+        for text in self.findobj(Text) if rcParams["text.usetex"] else ():
+            text.set_usetex(False)
+        super().draw(renderer)
 
     def png(self, dpi: float = 110) -> bytes:
         file = io.BytesIO()

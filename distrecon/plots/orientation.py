@@ -90,12 +90,16 @@ def main_view(grid: Grid) -> View:
     return next(view for view in views(grid) if areas[view.name] >= max(areas.values()) / 2)
 
 
-def remark(grid: Grid) -> str:
+def doubt(grid: Grid) -> str:
     """What a reader must know before trusting the letters."""
     if not grid.code:
         return "no orientation: left and right are unknown"
     if np.array_equal(np.abs(grid.affine[:3, :3]), np.eye(3)) and np.abs(grid.affine[:3, 3]).max() <= 1:
         return "placeholder affine: the letters may be wrong"
+    return ""
+
+
+def obliquity(grid: Grid) -> str:
     cosines = np.abs(grid.affine[:3, :3] / grid.voxel_size_mm)[range(3), grid.nearest_axes()[0]]
     tilt = np.degrees(np.arccos(min(cosines.min(), 1)))
     return f"oblique by {tilt:.0f}°" if tilt >= 2.5 else ""

@@ -35,6 +35,10 @@ _USUAL: dict[str | None, tuple[str, Limits | None]] = {
     "phase": ("twilight", (-np.pi, np.pi)),
 }
 _UNITS = {"1": "", "mm-3": "1/mm³", "mm2": "mm²", "sr-1": "1/sr", "degree": "degrees"}
+_UNIT_OF_ONE: dict[str | None, str] = {
+    **dict.fromkeys(("mwf", "iewf", "fwf", "residual"), "fraction"),
+    **dict.fromkeys(("s0", "magnitude"), "a.u."),
+}
 
 
 class Scale(NamedTuple):
@@ -54,7 +58,7 @@ def scale_for(
         raise InputError(f"cmap={cmap!r}: matplotlib has no colour map of this name")
     # Noise takes a few voxels of a positive quantity below zero.
     limits = limits or usual_limits or _robust(values, mask, may_be_signed=name not in _USUAL)
-    return Scale(cmap or usual_cmap, limits, _UNITS.get(units, units))
+    return Scale(cmap or usual_cmap, limits, _UNITS.get(units, units) or _UNIT_OF_ONE.get(name, ""))
 
 
 def _robust(values: Array, mask: Mask | None, may_be_signed: bool) -> Limits:

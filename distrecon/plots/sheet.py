@@ -15,7 +15,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 from distrecon.numerics.arrays import Array, Mask, bounding_box
 
 from .figure import INK, MUTED, ORANGE, WIDTH_INCHES, Picture, number_text
-from .orientation import View, remark
+from .orientation import View, doubt, obliquity
 from .scales import Scale
 
 OUTLINE, SECOND_OUTLINE, NOT_COMPUTED = "#35d0e0", "#2fd13f", "#3a4a6b"
@@ -106,8 +106,9 @@ def blank(width: float, height: float, title: str, view: View, scale: Scale | No
     axes = figure.place(0, _FOOTER, width, height, facecolor="black", xticks=[], yticks=[])
     axes.spines[:].set_visible(False)
     figure.write(0.02, _FOOTER + height + _HEADER / 2, title, color=INK, fontsize=10.5)
-    doubt = remark(view.grid)
-    figure.write(0.02, _FOOTER / 2, doubt, color=MUTED if doubt.startswith("oblique") else ORANGE)
+    figure.write(
+        0.02, _FOOTER / 2, doubt(view.grid) or obliquity(view.grid), color=ORANGE if doubt(view.grid) else MUTED
+    )
     if scale is None:
         for number, (letters, colour) in enumerate(_DIRECTIONS):
             text = f"■ {letters if view.grid.code else 'xyz'[number]}"

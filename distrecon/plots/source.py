@@ -27,7 +27,10 @@ def opened(source: Any, *needed: str) -> xr.Dataset:
     import xarray as xr
 
     if is_location(source):
-        source = Store(source).open(chunked=False)
+        store = Store(source)
+        source = store.open(chunked=False)
+        for variable in source.variables.values():
+            variable.encoding["source"] = store.url
     if not isinstance(source, xr.Dataset):
         raise InputError(f"a result is a Dataset, or the path or URL of a store, and this is a {type(source).__name__}")
     for name in needed:

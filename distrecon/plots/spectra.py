@@ -50,10 +50,14 @@ def t2_spectra(source: Any, *, at: Sequence[int] | None = None) -> Picture:
         text = f"{view.voxel(pixel[0], pixel[1], index)}: MWF {mwf[pixel]:.2f}"
         row[1].plot(t2_ms, spectra[pixel], ".-", color=colour, linewidth=1.1, markersize=3, label=text)
     for axes in row:
-        axes.set(xlim=(t2_ms[0], t2_ms[-1]), ylim=(0, 1.1 * axes.get_ylim()[1]))
+        # The myelin peak is often a fiftieth as high as the main one.
+        top = 1.2 * axes.get_ylim()[1]
+        axes.set_yscale("function", functions=(lambda share: np.sqrt(np.abs(share)), np.square))
+        axes.set_yticks([0, 0.01, 0.05, 0.1, 0.2, 0.4, 0.6, 1])
+        axes.set(xlim=(t2_ms[0], t2_ms[-1]), ylim=(0, top))
         _band(axes, max(settings["myelin_window"][0], t2_ms[0]), settings["myelin_window"][1], "myelin")
         logarithmic(axes, "x")
-        label(axes, "T2 (ms)", "share of the signal")
+        label(axes, "T2 (ms)", "share of the signal (root scale)")
     return figure
 
 
@@ -63,7 +67,7 @@ def _band(axes: Axes, low: float, high: float, text: str) -> None:
 
 
 def _name(axes: Axes, x: float, text: str, side: str = "center") -> None:
-    axes.text(x, 0.98, text, transform=axes.get_xaxis_transform(), color=MUTED, fontsize=8, ha=side, va="top")
+    axes.text(x, 0.93, text, transform=axes.get_xaxis_transform(), color=MUTED, fontsize=8, ha=side, va="baseline")
 
 
 def lipid_spectra(source: Any) -> Picture:

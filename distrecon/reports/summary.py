@@ -14,7 +14,7 @@ from PIL import Image
 from distrecon.locations import read_start
 from distrecon.plots.diffusion import read_colour_fa
 from distrecon.plots.maps import Map, read_map
-from distrecon.plots.orientation import chosen_voxel, main_view
+from distrecon.plots.orientation import chosen_voxel, doubt, main_view
 from distrecon.plots.scales import Scale
 from distrecon.plots.sheet import colours, content_box, panel
 
@@ -82,4 +82,5 @@ def thumbnail(result: xr.Dataset) -> Thumbnail | None:
     part = whole.part(content_box([whole]))
     image = Image.fromarray((255 * colours(part, shown.scale)[::-1]).round().astype(np.uint8))
     image.thumbnail((_THUMBNAIL_PIXELS, _THUMBNAIL_PIXELS))
-    return Thumbnail(data_url(image.quantize(255)), part.size_mm.tolist(), view.letters, shown.title, shown.scale)
+    letters = "" if doubt(shown.grid) else view.letters
+    return Thumbnail(data_url(image.quantize(255)), part.size_mm.tolist(), letters, shown.title, shown.scale)

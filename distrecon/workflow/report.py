@@ -8,7 +8,7 @@ from urllib.parse import quote
 
 from distrecon.engine.progress import Progress
 from distrecon.engine.store import Store
-from distrecon.errors import DistreconError, InputError
+from distrecon.errors import InputError, describe
 from distrecon.locations import as_path, is_location, storage_errors
 from distrecon.reports import write_report
 from distrecon.reports.index import Entry, write_index
@@ -54,10 +54,8 @@ def _entry(folder: Path, record: Mapping[str, Any], index: Path, link: str, name
             store = Store(folder / record["store"])
             entry.summary = current_report(store, index.parent / link, scan, f"../{_quoted(index.name)}")
             entry.link, entry.warnings = _quoted(link), store.require_complete()["warnings"]
-    except (DistreconError, OSError) as error:
-        entry.status, entry.cause = "unreadable", str(error)
     except Exception as error:
-        entry.status, entry.cause = "unreadable", f"{type(error).__name__}: {error}"
+        entry.status, entry.cause = "unreadable", describe(error)
     return entry
 
 

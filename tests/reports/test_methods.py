@@ -1,0 +1,43 @@
+"""The methods paragraph follows what was run."""
+
+import re
+
+import pytest
+import xarray as xr
+
+import distrecon
+from distrecon.reports.methods import describe
+
+L2, QSM, DICTIONARIES, T2, TGV = "L2-regularization", "regularized quantitative", "adaptive dict", "Kumar", "Golkov"
+RUNS = [
+    ("qsm", {}, ["ADMM", "from an L-curve", "region growing", "4 echoes (TE = 4, 12, 20, 28 ms) at 3 T"], [QSM]),
+    ("qsm", {"method": "l2", "lambda_": 0.02, "flip_phase": True}, ["(λ = 0.02)", "V-SHARP", "negated"], [L2]),
+    ("qsm", {"method": "tkd", "background": "sharp", "radius": 9}, ["threshold of 0.19", "radius of 9 mm"], []),
+    ("dsi", {}, ["filled by Wiener", "simulated tissue", "drift was corrected"], []),
+    ("dsi", {"method": "pca", "components": 7, "sh_order": 6}, ["7 principal components [1]", "degree 6"], [L2]),
+    ("dsi", {"method": "focuss", "iterations": 1}, ["FOCUSS (λ = 0.01, 1 iteration)"], [DICTIONARIES]),
+    ("t2", {}, ["fitted in each voxel", "factor of 1.02", "up to 25 ms"], []),
+    ("t2", {"echoes": "even", "reg": "gcv", "myelin_window": (15, 40)}, ["even echoes", "exponential", "15 to 40"], []),
+    ("t2", {"spatial": "l2", "spatial_dims": 2, "flip_angle": 160}, ["along x, y by an L2", "angle of 160°"], [T2]),
+    ("lipid", {}, ["dual-density", "closed-form L2", "95 % of NAA", "singlets"], [L2]),
+    ("lipid", {"beta": 1000, "protect": "water"}, ["(β = 1,000)", "Water was"], [L2]),
+    ("tgv", {"method": "standard"}, ["No prior", "raw k-space"], []),
+]
+
+
+def check(manifest, phrases, papers):
+    text, references = describe(manifest)
+    assert [phrase for phrase in phrases if phrase not in text] == []
+    assert "None" not in text
+    assert all(paper in reference for paper, reference in zip(papers, references, strict=True))
+    assert set(re.findall(r"\[(.*?)\]", text)) == {str(number + 1) for number in range(len(papers))}
+
+
+@pytest.mark.parametrize(("kind", "settings", "phrases", "papers"), RUNS)
+def test_it_names_what_was_done_and_cites_only_that(phantoms, kind, settings, phrases, papers):
+    check(getattr(distrecon, kind)(phantoms(kind), quiet=True, **settings).attrs, phrases, papers)
+
+
+def test_a_chosen_weight_is_given_as_it_was_chosen(stores):
+    manifest = xr.open_zarr(stores("tgv")).attrs
+    check(manifest, [f"(α = {manifest['settings']['alpha']:g}, from the noise level)", "propagator of each"], [TGV])
