@@ -50,7 +50,9 @@ class Map(NamedTuple):
         chosen = filled[((np.arange(count) + 0.5) * len(filled) / count).astype(int)]
         panels = [panel(view, int(index), self.values, self.mask, self.second_mask) for index in chosen]
         box = content_box(panels)
-        return sheet([each.part(box) for each in panels], self.scale, self.title, columns=4)
+        return sheet(
+            [each.part(box) for each in panels], self.scale, self.title, columns=3 if count in (5, 6, 9) else 4
+        )
 
 
 def read_map(

@@ -93,7 +93,9 @@ def draw(axes: Axes, shown: Panel, scale: Scale | None, corner: Array, inch: flo
     for mask, colour in ((shown.second_mask, SECOND_OUTLINE), (shown.mask, OUTLINE)):
         if mask is not None and not mask.all():
             lines: Any = corner + outline(mask) * shown.view.pixel_mm * zoom
-            axes.add_collection(LineCollection(lines, colors=colour, linewidths=0.6, capstyle="projecting"))
+            # The dark line below keeps it visible on a bright map.
+            for shade, width in (("#00000090", 1.3), (colour, 0.6)):
+                axes.add_collection(LineCollection(lines, colors=shade, linewidths=width, capstyle="projecting"))
     gap, across, up = 0.1 * inch, (left + right) / 2, (bottom + top) / 2
     places = ((left - gap, up), (right + gap, up), (across, bottom - gap), (across, top + gap))
     for letter, (x, y) in zip(shown.view.letters, places, strict=False):

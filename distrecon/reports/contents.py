@@ -58,7 +58,7 @@ def _qsm(result: xr.Dataset) -> Iterator[Item]:
     yield from _planes(result, "r2star", f"R2*{first}", "The outline is the brain, before its unreliable rim is cut.")
     yield from _planes(result, "total_field", f"Total field{first}", "A sharp step is an error of unwrapping.")
     yield from _planes(result, "local_field", f"Local field{first}")
-    yield from _planes(result, "chi_std", "SD of χ over time", "Motion and breathing show at the brain's edges.")
+    yield from _planes(result, "chi_std", "SD of χ over time", "Motion, breathing and the pulse show here.")
     if series:
         caption = "A frame that is far from the mean map has often moved."
         yield Item("Time course", "Time course", partial(plots.time_course, result), caption)

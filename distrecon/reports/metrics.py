@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _WHITE_MATTER_FA = 0.2
+_SKEWNESS, _LEAST_SKEWNESS = "Skewness of χ", -0.3
 
 
 class Metric(NamedTuple):
@@ -45,7 +46,7 @@ def _qsm(result: xr.Dataset, mask: Mask) -> Iterator[Metric]:
     if chi.size and (spread := float(chi.std(dtype=float))):
         yield Metric("SD of χ", spread, "ppb", 1)
         # Iron and veins make a long positive tail, so this turns negative if the phase has the wrong sign.
-        yield Metric("Skewness of χ", _mean(((chi - _mean(chi)) / spread) ** 3), "", 0.2)
+        yield Metric(_SKEWNESS, _mean(((chi - _mean(chi)) / spread) ** 3), "", 0.2)
     if "chi_std" in result:
         yield Metric("Median SD over time", 1e3 * _median(_inside(result, "chi_std", mask)), "ppb", 0.3)
     if "r2star" in result:
@@ -126,3 +127,9 @@ def measure(result: xr.Dataset) -> list[Metric]:
         for name, value, unit, spread in found
         if np.isfinite(value)
     ]
+
+
+def doubts(metrics: list[Metric]) -> list[str]:
+    """What the numbers suggest, and the run could not know."""
+    inverted = any(metric.name == _SKEWNESS and metric.value < _LEAST_SKEWNESS for metric in metrics)
+    return ["χ has a long negative tail. If veins are dark, the phase has the other sign: see --flip-phase"] * inverted

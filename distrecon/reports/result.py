@@ -21,7 +21,7 @@ from distrecon.plots.source import UnavailableError, load, opened
 
 from .contents import KINDS, Item
 from .methods import describe
-from .metrics import measure
+from .metrics import doubts, measure
 from .pages import check_target, data_url, write_page
 from .summary import Summary, read_summary, thumbnail
 
@@ -106,6 +106,7 @@ def _write(result: xr.Dataset, page: Path, name: str, location: str, index: str 
         location=location,
         index=index,
         manifest=manifest,
+        warnings=[*manifest["warnings"], *doubts(summary.metrics)],
         summary=summary,
         sections=sections,
         settings=list(_settings(manifest)),

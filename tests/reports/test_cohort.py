@@ -62,6 +62,11 @@ def test_the_outlier_and_the_failure_stand_out_and_links_lead_there_and_back(coh
     assert page.errors == []
 
 
+def test_the_report_of_an_inverted_map_warns(cohort):
+    pages = [(cohort / f"reports/sub-0{number}_qsm.html").read_text("utf-8") for number in (1, 3)]
+    assert ["long negative tail" in text for text in pages] == [False, True]
+
+
 def test_current_pages_are_kept_and_a_damaged_store_stops_no_other(cohort, page, capsys, tmp_path):  # noqa: F811
     before = times(cohort / "reports")
     (cohort / "reports/sub-01_qsm.html").unlink()

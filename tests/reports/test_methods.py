@@ -18,7 +18,7 @@ RUNS = [
     ("dsi", {"method": "focuss", "iterations": 1}, ["FOCUSS (λ = 0.01, 1 iteration)"], [DICTIONARIES]),
     ("t2", {}, ["fitted in each voxel", "factor of 1.02", "up to 25 ms"], []),
     ("t2", {"echoes": "even", "reg": "gcv", "myelin_window": (15, 40)}, ["even echoes", "exponential", "15 to 40"], []),
-    ("t2", {"spatial": "l2", "spatial_dims": 2, "flip_angle": 160}, ["along x, y by an L2", "angle of 160°"], [T2]),
+    ("t2", {"spatial": "l2", "flip_angle": 160}, ["along x, y, z by an L2", "angle of 160°"], [T2]),
     ("lipid", {}, ["dual-density", "closed-form L2", "95 % of NAA", "singlets"], [L2]),
     ("lipid", {"beta": 1000, "protect": "water"}, ["(β = 1,000)", "Water was"], [L2]),
     ("tgv", {"method": "standard"}, ["No prior", "raw k-space"], []),
