@@ -1,6 +1,5 @@
 """The accuracy of the DSI methods, on the phantom and on real scans."""
 
-import os
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +20,7 @@ from distrecon.families.dsi.sampling import choose_volumes
 from distrecon.numerics.threads import thread_budget
 
 from .measure import row, timed
+from .scans import real_scan
 
 _ACCELERATIONS = (3, 5, 9)
 _METHODS: dict[str, tuple[bool, dict[str, Any]]] = {
@@ -91,10 +91,8 @@ def dsi_methods(scratch: Path) -> None:
 
 def dsi_real(scratch: Path) -> None:
     """In vivo DSI, 53 voxels, simulated prior: mean q-space error over 8 patterns"""
-    if "DISTRECON_TEST_DATA" not in os.environ:
-        print("| skipped: set DISTRECON_TEST_DATA | | |")
+    if not (stem := real_scan("dsi/DSI11_invivo_b7k_")):
         return
-    stem = f"{os.environ['DISTRECON_TEST_DATA']}/dsi/DSI11_invivo_b7k_"
 
     def error(**settings: Any) -> float:
         tables = {"bval": f"{stem}bvals.txt", "bvec": f"{stem}bvecs.txt", "quiet": True}

@@ -72,12 +72,18 @@ def lipid_filter(scratch: Path) -> None:
         return f"{20 * np.log10(dual['lipid_before'].values[dual['mask'].values].sum() / left):.1f} dB"
 
     work = {"l2": lambda: ours("l2"), "dense": dense, "l1": lambda: ours("l1")}
+    work["products"] = lambda: basis.coefficients(brain) @ basis.shapes
     times = best({**work, "auto": lambda: calibrate(axis, scalp, brain[::6])}, 10)
     row(
         f"L2, its SVD included: {len(scalp)} spectra, {len(brain):,} voxels ({db(ours('l2'))})", 1e3 * times["l2"], "ms"
     )
     row(f"against the dense inverse in NumPy ({db(dense())})", times["dense"] / times["l2"], "× faster", at_least=5)
     row(f"against `--method l1` ({db(ours('l1'))})", times["l1"] / times["l2"], "× faster", at_least=100)
+    row(
+        "the same if L2 took only its two products with the brain's spectra",
+        times["l1"] / times["products"],
+        "× faster",
+    )
 
     lipid, given, solved = (without(protected, fids) for fids in (scalp, brain, ours("l1")))
     weight = found["l1"].beta / len(scalp)

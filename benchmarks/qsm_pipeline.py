@@ -1,6 +1,5 @@
 """The whole QSM command: its accuracy, time and memory on simulated heads."""
 
-import os
 import shutil
 from functools import partial
 from pathlib import Path
@@ -19,6 +18,7 @@ from distrecon.numerics.arrays import bounding_box
 
 from . import templates
 from .measure import best, command, python, row, yardstick
+from .scans import real_scan
 
 _SNR = 70
 _IMPORTS = "import distrecon.workflow.execute, distrecon.families.qsm.job, scipy.ndimage"
@@ -131,16 +131,13 @@ def large(scratch: Path) -> None:
     head = simulate_head((0.6,) * 3)
     run = command("qsm", _write(scratch, head), "-o", scratch / "large.zarr", "--nifti", scratch / "large")
     row("peak memory", run.peak_bytes / 1e9, "GB", at_most=8)
-    row("whole command", run.seconds, "s")
     _accuracy("defaults", xr.open_zarr(scratch / "large.zarr"), head)
 
 
 def real(scratch: Path) -> None:
     """A real 3 T SMS-EPI series, 64×64×40, 3 echoes, 15 frames, no flags"""
-    if "DISTRECON_TEST_DATA" not in os.environ:
-        print("| skipped: DISTRECON_TEST_DATA is not set | | |")
+    if not (scan := real_scan("me-epi")):
         return
-    scan = Path(os.environ["DISTRECON_TEST_DATA"], "me-epi")
     runs = [command("qsm", scan, "-o", scratch / f"{i}.zarr", "--nifti", scratch / str(i)) for i in range(3)]
     row("whole command", min(run.seconds for run in runs), "s")
     result = xr.open_zarr(scratch / "0.zarr")

@@ -1,5 +1,6 @@
 """Simulated scans that several benchmarks share, and the whole-brain case of each family."""
 
+import os
 import shutil
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,6 +24,14 @@ def simulated(family: str, **phantom: Any) -> Path:
             shutil.copyfileobj(source, target, 2**24)
         path.with_suffix(".new").replace(path)
     return scan
+
+
+def real_scan(name: str) -> Path | None:
+    """None, and a row that says so, without the folder of real scans."""
+    if "DISTRECON_TEST_DATA" in os.environ:
+        return Path(os.environ["DISTRECON_TEST_DATA"], name)
+    print("| skipped: set DISTRECON_TEST_DATA | | |")
+    return None
 
 
 class Case(NamedTuple):

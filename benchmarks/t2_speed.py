@@ -5,7 +5,6 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import xarray as xr
 from threadpoolctl import threadpool_limits
 
 import distrecon
@@ -79,35 +78,37 @@ def t2_spatial(scratch: Path) -> None:
             row(f"{what}: {kind} ({times[kind]:.2f} s)", times[kind] / times["none"], "× voxelwise", at_most=most)
 
 
-def t2_whole_brain(scratch: Path) -> None:
-    """T2, 240×240×48 with 48 echoes, from .nii.gz files to a store"""
+def _cold(scan: Path, store: Path, *flags: object) -> Process:
+    shutil.rmtree(store, ignore_errors=True)
+    return command("t2", scan, "-o", store, *flags)
+
+
+def t2_workers(scratch: Path) -> None:
+    """T2, 240×240×48 with 48 echoes, from .nii.gz files to a store: two workers against one"""
     head, store = T2.scan(), scratch / "t2.zarr"
 
-    def warm(workers: int) -> xr.Dataset:
+    def warm(workers: int) -> None:
         shutil.rmtree(store, ignore_errors=True)
-        return distrecon.t2(head, store, workers=workers, quiet=True)
+        distrecon.t2(head, store, workers=workers, quiet=True)
 
-    def cold(scan: Path, *flags: object) -> Process:
-        shutil.rmtree(store, ignore_errors=True)
-        return command("t2", scan, "-o", store, *flags)
+    def cold(workers: int) -> None:
+        _cold(head, store, "--workers", workers)
 
-    times = best({"two": partial(warm, 2), "one": partial(warm, 1)}, 2)
-    voxels = int(xr.open_zarr(store)["mask"].sum())
-    what = f"head, {voxels:,} voxels, voxelwise, warm: two workers ({times['two']:.1f} s) against one"
-    row(what, times["one"] / times["two"], "× faster", at_least=1.7)
-    rounds = [[cold(head, "--workers", workers) for workers in (1, 2)] for _ in range(2)]
-    one, two = map(min, zip(*rounds, strict=True))
-    what = (
-        f"the same as a whole command, with start-up ({two.seconds:.1f} s, peak memory {two.peak_bytes / 1e9:.1f} GB)"
-    )
-    row(what, one.seconds / two.seconds, "× faster", at_least=1.7)
-    run = cold(head, "--workers", 2, "--spatial", "l2")
-    row(f"head, l2 in 3-D, whole command ({run.seconds:.0f} s): peak memory", run.peak_bytes / 1e9, "GB", at_most=4)
+    for what, run in (("a warm call", warm), ("the whole command", cold)):
+        times = best({"two": partial(run, 2), "one": partial(run, 1)}, 2)
+        what = f"{what} ({times['two']:.1f} against {times['one']:.1f} s)"
+        row(what, times["one"] / times["two"], "× faster", at_least=1.7)
+
+
+def t2_memory(scratch: Path) -> None:
+    """The same size with a spatial prior, on two workers: peak memory"""
+    run = _cold(T2.scan(), scratch / "t2.zarr", "--workers", 2, "--spatial", "l2")
+    row("head, l2 in 3-D", run.peak_bytes / 1e9, "GB", at_most=4)
 
     # The most memory: the largest solver, on a grid that is all tissue. It does not grow with the sweeps.
-    full = simulated("t2", subject="lesions", **T2.phantom)
-    run = cold(full, "--workers", 2, "--spatial", "l1", "--max-iterations", 2, "--flip-angle", 180, "--reg", "none")
-    row("all 2,764,800 voxels, l1 in 3-D slabs, two sweeps: peak memory", run.peak_bytes / 1e9, "GB", at_most=4)
+    flags = ("--workers", 2, "--spatial", "l1", "--max-iterations", 2, "--flip-angle", 180, "--reg", "none")
+    run = _cold(simulated("t2", subject="lesions", **T2.phantom), scratch / "t2.zarr", *flags)
+    row("all 2,764,800 voxels, l1 in 3-D slabs, two sweeps", run.peak_bytes / 1e9, "GB", at_most=4)
 
 
-BENCHMARKS = (t2_voxelwise, t2_spatial, t2_whole_brain)
+BENCHMARKS = (t2_voxelwise, t2_spatial, t2_workers, t2_memory)

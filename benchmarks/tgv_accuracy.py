@@ -1,6 +1,5 @@
 """The accuracy of TGV: the two experiments of Golkov et al. on phantoms, and real voxels."""
 
-import os
 import shutil
 from functools import partial
 from pathlib import Path
@@ -21,6 +20,7 @@ from distrecon.io.dwi import open_dwi
 from distrecon.io.gradients import fsl_axes
 
 from .measure import row
+from .scans import real_scan
 
 # Defaults were not tuned on this subject.
 _SEED = 7
@@ -101,10 +101,8 @@ def tgv_magnitude(scratch: Path) -> None:
 
 def tgv_real(scratch: Path) -> None:
     """In vivo DSI at R = 3.4: mean error at the left-out points, over 8 patterns"""
-    if "DISTRECON_TEST_DATA" not in os.environ:
-        print("| skipped: set DISTRECON_TEST_DATA | | |")
+    if not (stem := real_scan("dsi/DSI11_invivo_b7k_")):
         return
-    stem = f"{os.environ['DISTRECON_TEST_DATA']}/dsi/DSI11_invivo_b7k_"
     tables = {"bval": f"{stem}bvals.txt", "bvec": f"{stem}bvecs.txt"}
     methods: dict[str, Any] = {"dsi": distrecon.dsi, "tgv": distrecon.tgv}
     methods |= {f"tgv --prior {prior}": partial(distrecon.tgv, prior=prior) for prior in ("image", "diffusion")}

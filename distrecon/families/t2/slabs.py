@@ -58,8 +58,11 @@ class Slabs:
 def cut(grid: Grid, mask: Mask, model: Model, settings: T2Settings) -> Slabs:
     sizes, counts = grid.voxel_size_mm, profiles(mask)
     spans = [int(np.count_nonzero(planes)) for planes in counts]
-    # Slices lie across the thickest side of a voxel, unless there is only one.
-    across = max(range(3), key=lambda axis: (grid.shape[axis] == 1, round(sizes[axis] / sizes.max(), 2), axis))
+    # Unless there is only one, slices have square pixels; failing that, they lie across a voxel's thickest side.
+    sides = np.round(sizes / sizes.max(), 2)
+    across = max(
+        range(3), key=lambda axis: (grid.shape[axis] == 1, sides[axis - 1] == sides[axis - 2], sides[axis], axis)
+    )
     free = across if settings.spatial_dims == 2 else None
     linked = tuple(axis for axis in range(3) if settings.spatial != "none" and spans[axis] > 1 and axis != free)
     if settings.spatial_dims != 3 or not linked:

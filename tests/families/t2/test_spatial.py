@@ -6,7 +6,10 @@ import pytest
 
 from benchmarks.t2_plain import bloch_trains
 from distrecon.families.t2 import slabs
+from distrecon.families.t2.basis import Model
+from distrecon.families.t2.params import T2Settings
 from distrecon.families.t2.phantom import head_phantom, lesion_phantom
+from distrecon.io.grid import Grid
 
 from .conftest import AFFINE, ECHOES, SPACING, fit, two_pools
 
@@ -167,3 +170,13 @@ def test_the_weight_does_not_depend_on_the_order_of_voxels_whose_first_echoes_ti
         for scan in (signal, signal[::-1])
     ]
     assert weights[0] == pytest.approx(weights[1], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "across"),
+    [((1, 1, 3), 2), ((3, 1, 1), 0), ((9, 9, 3), 2), ((9, 3, 9), 1), ((1, 3, 2), 1), ((2, 2, 2), 2)],
+)
+def test_slices_have_square_pixels_or_else_lie_across_the_thickest_side(sizes, across):
+    grid, model = Grid((6, 6, 6), np.diag([*sizes, 1.0])), Model((10.0, 20.0), 10.0, (10.0, 2000.0), 8)
+    cut = slabs.cut(grid, np.ones(grid.shape, bool), model, T2Settings(spatial="l2", spatial_dims=2).filled())
+    assert cut.linked == tuple(axis for axis in range(3) if axis != across)
