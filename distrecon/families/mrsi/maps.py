@@ -14,7 +14,8 @@ from .subspaces import Shim, water_subspace, without
 
 _PEAK_WITHIN_PPM = 0.08
 _HIGHEST_PPM = 3.8
-_VOXELS_AT_ONCE = 256
+# Not a power of two, at which an FID's points would compete for the same places in the cache.
+_VOXELS_AT_ONCE = 136
 _SHOWN_PPM, _SHOWN_BINS, _SHOWN_VOXELS = (0.3, 4.0), 320, 64
 
 
@@ -31,7 +32,8 @@ class Readout(NamedTuple):
         found = np.empty((len(fids), len(self.bins)), np.complex64)
         for start in range(0, len(fids), _VOXELS_AT_ONCE):
             part = slice(start, start + _VOXELS_AT_ONCE)
-            found[part] = scipy.fft.fft(fids[part], norm="forward")[:, self.bins]
+            columns = np.array(fids[part].T, order="C")
+            found[part] = scipy.fft.fft(columns, axis=0, norm="forward", overwrite_x=True)[self.bins].T
         found -= (fids @ self.tail_probes) @ self.tail_shapes
         return found
 

@@ -156,7 +156,9 @@ class Steps:
             removed, unfinished = remove(
                 self.settings.method, basis, basis.coefficients(chosen), notes["settings"]["beta"]
             )
-            fids[inside] = basis.subtract(chosen, removed)
+            # Time point by time point, as they lie in memory.
+            for point, values in zip(fids.T, basis.subtract(chosen, removed).T, strict=True):
+                point[inside] = values
             spectra[inside] -= removed @ read.spectra(basis.shapes)
         io.write("fid", fids.reshape(*brain.shape, -1, order="F"), **at)
 
