@@ -1,13 +1,11 @@
 """The crossing-fibre phantom as a scanner's converter would write it, and the error of a result against it."""
 
-import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from distrecon.errors import InputError
 from distrecon.io.gradients import fsl_axes, table_texts
 from distrecon.io.grid import Grid
 from distrecon.io.images import open_image
@@ -25,15 +23,12 @@ _VOXEL_MM = 2.3
 _WHITE_MATTER = 2000.0
 _DRIFT = -0.04
 _MARK = "simulation"
-_MOST_VOXELS = 2**22
 _FOUND_DEG = 15
 
 
 def simulate(folder: Path, settings: DsiPhantom) -> None:
     """BIDS names, 16-bit integers and a signal that drifts; and the noise-free truth in `truth/`."""
     shape = settings.shape
-    if math.prod(shape) > _MOST_VOXELS:
-        raise InputError(f"--shape: a phantom has at most {_MOST_VOXELS:,} voxels")
     lattice, points = scheme(SchemeSettings(acceleration=settings.acceleration, bmax=settings.bmax, seed=settings.seed))
     affine = np.diag([_VOXEL_MM] * 3 + [1])
     affine[:3, 3] = -_VOXEL_MM * (np.array(shape) - 1) / 2

@@ -1,13 +1,11 @@
 """A phantom as a scanner's converter would write it, and the error of a result against it."""
 
 import json
-import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from distrecon.errors import InputError
 from distrecon.families.anatomy import FIELD_OF_VIEW_MM
 from distrecon.io.grid import Grid
 from distrecon.io.images import open_image
@@ -20,14 +18,11 @@ from .phantom import head_phantom, lesion_phantom
 _SHAPES = {"head": (88, 104, 8), "lesions": (128, 96, 1)}
 _FULL_SIGNAL = 20_000
 _MARK = "simulation"
-_MOST_VALUES = 2**29
 
 
 def simulate(folder: Path, settings: T2Phantom) -> None:
     """BIDS MESE echoes of 16-bit magnitudes, with their sidecars; and the truth in `truth/`."""
     shape = settings.shape or _SHAPES[settings.subject]
-    if math.prod(shape) * max(settings.n_echoes, 32) > _MOST_VALUES:
-        raise InputError(f"--shape: a phantom has at most {_MOST_VALUES:,} values in all its echoes")
     if settings.subject == "head":
         side = max(FIELD_OF_VIEW_MM[0] / shape[0], FIELD_OF_VIEW_MM[1] / shape[1])
         sizes = (side, side, min(3.0, FIELD_OF_VIEW_MM[2] / shape[2]))
