@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from typing import Any, NamedTuple
 
 from distrecon.errors import InputError
@@ -39,7 +40,7 @@ def parse_object(text: str, name: str) -> JsonObject:
     except RecursionError:
         raise _too_deep(name) from None
     except json.JSONDecodeError as error:
-        raise InputError(f"{name} is not valid JSON: {error}") from None
+        raise InputError(f"{name} is not valid JSON: {error}{_hint(text, error.pos)}") from None
     except InputError:
         raise
     except ValueError:
@@ -47,6 +48,15 @@ def parse_object(text: str, name: str) -> JsonObject:
     if not isinstance(content, dict):
         raise InputError(f"{name} must be a JSON object, in braces")
     return JsonObject(content, {key for key, value in outermost if value is not content[key] and value != content[key]})
+
+
+def _hint(text: str, at: int) -> str:
+    if text.startswith(("//", "/*", "#"), at):
+        return ". JSON has no comments"
+    if re.search(r",\s*[]}]", text[max(at - 80, 0) : at + 80]):
+        return ". Remove the comma after the last item"
+    # In some Asian code pages the second byte of a character can be a backslash.
+    return ". Save it as UTF-8" if "\ufffd" in text[max(at - 2, 0) : at] else ""
 
 
 def check_depth(value: Any, name: str, levels: int = MAX_DEPTH) -> None:

@@ -16,7 +16,8 @@ MAX_NUMBERS = 300_000
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.IGNORECASE | re.ASCII)
 # How R, BIDS, Excel and the C library of Windows write NaN.
 _NAN = re.compile(r"1\.#(?:IND|QNAN)0*|nan\(ind\)|#?\bN/?A\b", re.IGNORECASE)
-_COMMENT = re.compile(r"[#%].*|\Asep=.")
+# A spreadsheet's errors begin as a comment does.
+_COMMENT = re.compile(r"(?!#(?:DIV/0!|VALUE!|REF!|NUM!|NAME\?))[#%].*|\Asep=.")
 _FIELD = re.compile(r"[^\s;\"\ufeff]+")
 _WORD = re.compile(r"[^\s,;\"\ufeff]+")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+(e[+-]?\d+)?", re.IGNORECASE)
@@ -43,7 +44,17 @@ def read_numbers(path: Path) -> Array:
         raise InputError(f"{path}: line {number} {cause}")
     if not rows:
         raise InputError(f"{path}: the file holds no numbers")
+    _check_points(text, path)
     return np.array(rows)
+
+
+def _check_points(text: str, path: Path) -> None:
+    """Among whole hundreds, as in 280 560 1.120, a point may mark thousands."""
+    words = _WORD.findall(text)
+    pointed = [word for word in words if not re.fullmatch(r"\d{1,3}", word)]
+    is_doubtful = pointed and all(re.fullmatch(r"[1-9]\d?\.\d{3}", word) for word in pointed)
+    if is_doubtful and any(len(word) == 3 for word in words):
+        raise InputError(f"{path}: the point in {pointed[0]!r} may mark thousands. Remove it, or add a decimal")
 
 
 def _with_points(text: str, path: Path) -> str:

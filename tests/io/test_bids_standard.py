@@ -86,10 +86,12 @@ def test_many_echoes_share_one_listing(tmp_path, monkeypatch):
         ('{"a": ' + "[" * 70 + "]" * 70 + "}", "nested more than 64 deep"),
         ('{"a": [' + "[]," * 2**19 + "0]}", "over the limit of 524,288 lists and objects"),
         ('{"a": ' + "9" * 5000 + "}", "thousands of digits"),
+        ('{"a": 1,\n}', "Remove the comma"),
+        ('// mine\n{"a": 1}', "JSON has no comments"),
     ],
-    ids=range(3),
+    ids=range(5),
 )
-def test_sidecars_past_a_limit(tmp_path, text, cause):
+def test_sidecars_that_are_refused(tmp_path, text, cause):
     with pytest.raises(InputError, match=f"MEGRE.json: .*{cause}"):
         read_sidecar(dataset(tmp_path, {"MEGRE.json": text}))
 

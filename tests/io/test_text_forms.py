@@ -145,16 +145,24 @@ def test_no_direction_in_each_programs_words(tmp_path, word):
         ("0 280 1,120 7,000", "'1,120' may mark thousands or decimals"),
         ("x y z\n1 0 0", "line 1 holds 'x', which is not a number. Put # before a heading"),
         ("# a\r\r1 2\r3 4O", "line 4 holds '4O'"),
+        ("0 280 1.120 7.000", "'1.120' may mark thousands"),
+        ("1,0,0\n#DIV/0!,0,1", "line 2 holds '#DIV/0!'"),
         ("1_000", "not a number"),
         ("0 " * 300_001, "over the limit of 300,000 numbers"),
         ("\n" * (2**23 + 1), "over the limit of 8 MiB"),
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_tables_that_are_refused(tmp_path, text, cause):
     (tmp_path / "bval").write_bytes(text.encode())
     with pytest.raises(InputError, match=f"bval: .*{cause}"):
         read_numbers(tmp_path / "bval")
+
+
+@pytest.mark.parametrize("text", ["4.996 280 1000", "5.000 280.000 1120.000", "0 253.125 500", "1.000 0 0"])
+def test_points_that_can_only_be_decimal(tmp_path, text):
+    (tmp_path / "bval").write_text(text)
+    assert read_numbers(tmp_path / "bval").tolist() == [[*map(float, text.split())]]
 
 
 @pytest.fixture(params=["made", "real"])
