@@ -97,6 +97,7 @@ class _Manifest(_Part):
             "lattice": self.lattice or not is_model,
             "model_format": self.model_format is not None or not is_model,
             "settings.method": isinstance(self.settings.get("method"), str) or not is_model,
+            "one of settings": self.request.settings.keys() <= self.settings.keys(),
             "one of arrays": self.chunks.keys() <= set(self.arrays) or not self.complete,
         }.items():
             if not is_there:

@@ -26,6 +26,7 @@ _GZIP_MAGIC = b"\x1f\x8b"
 _DEFLATE_MAX_RATIO = 1032
 # A compressed file that claims to be this large, and to have shrunk this much, is counted before room is made for it.
 _LARGE_BYTES, _DOUBTFUL_RATIO = 2**26, 32
+_FARTHEST_MM = 1e9
 _LINE_ENDS = b"\r\n\x1a\n"
 _HEADERS = {348: (nib.Nifti1Header, b"n+1"), 540: (nib.Nifti2Header, b"n+2")}
 # A gzip header with a comment and no time stamp. Any program that saves the image again drops the
@@ -187,8 +188,10 @@ def _grid(header: Any, shape: Shape) -> Grid:
         return Grid(shape, to_mm @ (_qform(header) if qform else header.get_base_affine()), unit, qform)
     # Registration rewrites the sform, and leaves the scanner's own coordinates in the qform.
     scanner = to_mm @ _qform(header) if sform > 1 and qform == 1 else None
-    if scanner is not None and not (np.isfinite(scanner).all() and np.linalg.matrix_rank(scanner[:3, :3]) == 3):
-        raise ValueError("the qform, which alone says where the scanner's axes are, is singular or not finite")
+    if scanner is not None and not (
+        (np.abs(scanner) < _FARTHEST_MM).all() and np.linalg.matrix_rank(scanner[:3, :3]) == 3
+    ):
+        raise ValueError("the qform, which alone says where the scanner's axes are, is singular or out of range")
     return Grid(shape, to_mm @ header.get_sform(), unit, sform, scanner)
 
 

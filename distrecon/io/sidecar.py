@@ -11,7 +11,6 @@ from typing import Any
 from distrecon.errors import InputError
 
 from .inheritance import Inheritance, are_rivals
-from .inheritance import stem as stem
 from .json_text import JsonObject, parse_object
 from .text import read_text
 
@@ -74,7 +73,3 @@ def read_sidecars(images: Sequence[Path]) -> list[Sidecar]:
             for path in files.applying(folder, image):
                 sidecar.add(path, read(path))
     return sidecars
-
-
-def read_sidecar(image: Path) -> Sidecar:
-    return read_sidecars([image])[0]

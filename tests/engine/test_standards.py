@@ -12,7 +12,7 @@ import pytest
 import zarr
 from numcodecs import Blosc
 
-from distrecon import InputError
+from distrecon import DistreconError, InputError
 from distrecon.engine.folder import Folder
 from distrecon.engine.store import Store
 from distrecon.locations import as_path, write_whole
@@ -135,3 +135,10 @@ def test_a_bad_scheduler_file_does_not_lead_to_the_configured_cluster(tmp_path, 
     (tmp_path / "scheduler.json").write_text(text)
     with dask.config.set(scheduler_address="inproc://none/0/0"), pytest.raises(InputError, match="scheduler file"):
         run_job(smoothing_job({"z": 12}), tmp_path / "store", scheduler_file=tmp_path / "scheduler.json")
+
+
+def test_a_small_file_that_is_huge_is_not_read(tmp_path):
+    with (tmp_path / "zarr.json").open("wb") as file:
+        file.truncate(2**40)
+    with pytest.raises(DistreconError, match="over the limit of 256 MiB"):
+        Store(tmp_path).manifest()

@@ -15,6 +15,7 @@ from distrecon.engine import lease, presence
 from distrecon.engine.store import DamageError, Store
 from distrecon.families.dsi.lattice import Lattice
 from distrecon.families.dsi.model import load_model
+from distrecon.live.watch import Watch
 from distrecon.workflow.derivatives import read_records, write_summary
 
 from ..engine.toy import EXPECTED, run_job, smoothing_job
@@ -138,12 +139,23 @@ def test_markers_and_locks(unfinished, tmp_path, monkeypatch, random):
 
 
 @fuzz(60)
+def test_watching_an_unfinished_store(unfinished, cli, random):
+    files = [unfinished / name for name in ("zarr.json", lease.NAME, "_work/ending.json", "smooth/zarr.json")]
+    with damaged(random, random.choice(files)):
+        assert cli("status", unfinished).code in (0, 2)
+        with read_or_refused("store"):
+            assert str(Watch(str(unfinished)).look())
+
+
+@fuzz(60)
 def test_a_cohorts_records(made, random):
     output = made.root / "out"
     with damaged(random, random.choice([*[output / "logs/sub-1_dsi.json"] * 4, output / "dataset_description.json"])):
         with read_or_refused("did not make"):
             cohort = distrecon.bids(made.root / "raw", output, dry_run=True)
             assert str(cohort).startswith(str(cohort.rows[0]["scan"]))
+        with read_or_refused("out"):
+            assert json.dumps(Watch(str(output)).look(with_preview=False).as_json())
         rows = write_summary(output).read_text().splitlines()
         assert [row.count("\t") for row in rows] == [8] * (1 + len(read_records(output)))
 

@@ -8,10 +8,14 @@ import pytest
 from distrecon import InputError
 from distrecon.io.bids import find_scans
 from distrecon.io.inheritance import find_table
-from distrecon.io.sidecar import read_sidecar, read_sidecars
+from distrecon.io.sidecar import read_sidecars
 from distrecon.workflow.cohort import sources
 
 IMAGE = "sub-1/anat/sub-1_acq-a_echo-1_part-mag_MEGRE.nii.gz"
+
+
+def read_sidecar(image):
+    return read_sidecars([image])[0]
 
 
 def dataset(root, files):

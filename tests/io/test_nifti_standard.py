@@ -78,6 +78,7 @@ def test_pixdim_means_nothing_beyond_the_last_dimension(opened):
         (content(kind=nib.Nifti2Image).replace(b"\r\n", b"\n"), "copied as text"),
         (content(qform_code=1, pixdim=[0] * 8), "the qform"),
         (content(qform_code=1, qoffset_x=np.nan), "the qform"),
+        (content(kind=nib.Nifti2Image, qform_code=1, qoffset_x=1e300), "the qform"),
         (gzip.compress(gzip.compress(content())), "compressed twice"),
         (content(datatype=128), "holds RGB values"),
         (gzip.compress(content(vox_offset=2**25) + np.random.default_rng(0).bytes(40_000)), "limit of 16 MiB"),
