@@ -99,7 +99,7 @@ class ScanReader:
         ends = [end * i.slope + i.intercept for i, found in self._of("phase") for end in (found.low, found.high)]
         # The last echo wraps the most.
         image, last = self._of("phase")[-1]
-        scale = infer_phase_scale(phase.name, min(ends), max(ends), [scaled(image, last.kept[-1])], image.slope)
+        scale = infer_phase_scale(phase.name, min(ends), max(ends), [scaled(image, last.kept[-1])], image)
         if not scale.certain:
             self.warnings.append(
                 f"the phase never wraps; {scale.low:g} to {scale.high:g} was taken as one turn. See --phase-range"
@@ -193,6 +193,11 @@ class ScanReader:
             "phase_range": scale and [scale.low, scale.high],
         }
         return {name: value for name, value in facts.items() if value is not None}
+
+    def settings(self) -> dict[str, Any]:
+        """`facts` as they tell jobs apart. Stores know a phase behind an odd slope by its extremes."""
+        extremes = self.phase_scale and self.phase_scale.extremes
+        return self.facts() | ({"phase_range": list(extremes)} if extremes else {})
 
 
 def repair(values: Floats, phase: Floats | None = None) -> None:

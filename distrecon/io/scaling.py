@@ -33,6 +33,8 @@ class PhaseScale(NamedTuple):
     low: float
     high: float
     certain: bool = True
+    extremes: tuple[float, float] | None = None
+    """Where the turn is known from the stored values alone: the least and the largest phase."""
 
     @property
     def gain(self) -> float:
@@ -77,16 +79,21 @@ def _known_turn(low: float, high: float, slack: float) -> tuple[float, float] | 
     return next(((a, b) for a, b in _TURNS if max(abs(low - a), abs(high - b)) < slack * (b - a)), None)
 
 
-def infer_phase_scale(name: str, low: float, high: float, samples: list[Array], slope: float) -> PhaseScale:
-    """From the extremes over all echoes and frames, and some volumes in the same units."""
+def infer_phase_scale(name: str, low: float, high: float, samples: list[Array], image: Image) -> PhaseScale:
+    """From the extremes over all echoes and frames, and some volumes of `image` in the same units."""
     if not high > low:
         raise InputError(f"{name}: the phase is the same everywhere")
     if turn := _known_turn(low, high, 0.005):
         return PhaseScale(*turn)
     if _wrap_share(samples, high - low) > 1e-4:
+        # The extremes fall a little short of a turn. A header's slope may hide one that is known exactly.
+        stored = [(end - image.intercept) / image.slope for end in (low, high)]
+        if turn := _known_turn(min(stored), max(stored), 0.005):
+            start, stop = sorted(end * image.slope + image.intercept for end in turn)
+            return PhaseScale(start, stop, extremes=(low, high))
         return PhaseScale(low, high)
     # Without a wrap nothing shows how long a turn is, and only convention is left.
-    if max(-low, high) <= 2.002 * math.pi and (slope == 1 or high - low > 0.1):
+    if max(-low, high) <= 2.002 * math.pi and (image.slope == 1 or high - low > 0.1):
         return PhaseScale(*RADIANS)
     whole = all(np.array_equal(lines, np.rint(lines), equal_nan=True) for lines in _thinned(samples))
     if whole and max(-low, high) <= 4096:

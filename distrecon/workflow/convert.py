@@ -58,7 +58,7 @@ def plan(inputs: ScanInputs) -> Job:
         arrays=arrays,
         stages=[stage],
         inputs=reader.inputs(),
-        settings=reader.facts(),
+        settings=reader.settings(),
         constants=constants,
         attrs={**layout.attrs, **({"field_strength_t": scan.field_strength_t} if scan.field_strength_t else {})},
         inferred={"grid": scan.grid.describe(), **reader.facts()},

@@ -18,8 +18,6 @@ class Form(NamedTuple):
     change: Callable
     cases: tuple = tuple(CASES)
     masked: bool = False
-    within: float = 1e-3
-    """More only for a form that holds other numbers than the clean scan does."""
     warns: str | None = None
 
 
@@ -235,10 +233,7 @@ FORMS = {
     "phase with Siemens' slope": Form(phase(lambda steps: (steps + 2048).astype("u2"), (2, -4096)), GRADIENT_ECHO),
     "phase with a negative slope": Form(phase(lambda steps: (2047 - steps).astype("u2"), (-2, 4094)), GRADIENT_ECHO),
     "phase of 0 to 2π": Form(phase(lambda steps: steps % 4096 * np.pi / 2048), GRADIENT_ECHO),
-    # Its turn is taken from its extremes, which lie one step of 4096 short of it.
-    "phase shrunk by its slope": Form(
-        phase(lambda steps: steps * np.pi / 2048, (0.00117, 0)), GRADIENT_ECHO, within=5e-3
-    ),
+    "phase shrunk by its slope": Form(phase(lambda steps: steps * np.pi / 2048, (0.00117, 0)), GRADIENT_ECHO),
     "BIDS's older name for a phase": Form(
         echo_files(mag="sub-1_task-a_echo-{}_bold", phase="sub-1_task-a_echo-{}_phase"), GRADIENT_ECHO
     ),

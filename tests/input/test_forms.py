@@ -20,7 +20,7 @@ def test_a_form_gives_the_clean_result(clean, tmp_path, name, case):
     form, scan = FORMS[name], scan_for(case)
     form.change(scan.give_masks() if form.masked else scan)
     result = scan.save(tmp_path).run()
-    assert_same(maps(result, scan), clean(case, form.masked), form.within)
+    assert_same(maps(result, scan), clean(case, form.masked), 1e-3)
     assert form.warns is None or form.warns in " ".join(result.attrs["warnings"])
 
 

@@ -136,7 +136,7 @@ def _plan_scan(inputs: QsmInputs, settings: QsmSettings) -> tuple[_Found, Steps,
     check_room(scan.leading[0], 2 * scan.n_echoes, _PLAN_VOXEL_BYTES)
     reader = ScanReader(scan, inputs.phase_range)
     layout = Layout(grid, scan.n_frames, scan.repetition_time_s, {"echo": scan.n_echoes})
-    found = _Found(layout, reader.inputs(), reader.facts(), reader.warnings)
+    found = _Found(layout, reader.inputs(), reader.settings(), reader.warnings, reader.facts())
 
     whole = Window.whole(grid)
     voxel_size_mm = whole.lengths(grid.voxel_size_mm)
