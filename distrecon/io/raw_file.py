@@ -17,11 +17,9 @@ from distrecon.numerics.arrays import Array
 
 from .raw_header import MAX_XML_BYTES, RawHeader, parse_header
 
-_FIELDS = (
-    *("flags", "idx", "encoding_space_ref", "active_channels", "sample_time_us"),
-    *("number_of_samples", "center_sample", "discard_pre", "discard_post"),
-    *("position", "read_dir", "phase_dir", "slice_dir"),
-)
+_LAYOUT = ("active_channels", "sample_time_us", "number_of_samples", "center_sample", "discard_pre", "discard_post")
+# Their order goes into the checksums that stores keep.
+_FIELDS = ("flags", "idx", "encoding_space_ref", *_LAYOUT, "position", "read_dir", "phase_dir", "slice_dir")
 _INDICES = (
     *("kspace_encode_step_1", "kspace_encode_step_2", "average", "slice", "contrast"),
     *("phase", "repetition", "set", "segment", "user"),
@@ -97,7 +95,9 @@ class Readouts:
     """Acquisitions are named by their rows in the file."""
 
     def __init__(self, table: Any, header: RawHeader):
-        self._table, self._header = table, header
+        # h5py builds a record's type anew for every read, which for the whole header takes longer than the read.
+        head = [(field, table.dtype["head"][field]) for field in _LAYOUT]
+        self._table, self._header = table.astype(np.dtype([("head", head), ("data", table.dtype["data"])])), header
 
     def _read(self, rows: Array) -> tuple[Array, list[Array]]:
         """The headers of `rows`, and the samples of each by coil, without those to discard."""
