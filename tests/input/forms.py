@@ -144,6 +144,12 @@ def _masks_as_arrays(scan):
     scan.arguments |= {name: inside.squeeze() for name, inside in scan.regions.items()}
 
 
+def _masks_as_data_arrays(scan):
+    for name, inside in scan.regions.items():
+        array = xr.DataArray(inside, dims=("x", "y", "z"), attrs={"affine": scan.signal.affine})
+        scan.arguments[name] = array.squeeze().T
+
+
 def _table(change):
     def apply(scan):
         scan.signal.data, scan.b_values, scan.vectors = change(scan.signal.data, scan.b_values, scan.vectors)
@@ -247,6 +253,7 @@ FORMS = {
     "masks in another axis order": Form(_turned_masks, MASKED, True),
     "masks with no orientation": Form(_bare_masks, MASKED, True),
     "masks as bool arrays": Form(afterwards(_masks_as_arrays), MASKED, True),
+    "2-D masks as DataArrays": Form(afterwards(_masks_as_data_arrays), ("dsi", "t2", "lipid"), True),
     "2-D masks": Form(_flat_masks, ONE_SLICE, True),
     "2-D masks of a sagittal slice": Form(_flat_masks_of_a_sagittal_slice, ONE_SLICE, True),
     "b=5 with a NaN vector": Form(_table(_loose_b0), DIFFUSION),
