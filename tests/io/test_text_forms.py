@@ -123,7 +123,8 @@ def test_tables_of_images(dwi, tmp_path):
     for table in dwi.parent.glob("*.bv??"):
         table.rename(tmp_path / f"raw/dwi{table.suffix}")
     (row,) = distrecon.bids(tmp_path / "raw", tmp_path / "out", quiet=True).rows
-    xr.testing.assert_equal(xr.open_zarr(tmp_path / "out" / row["store"]), clean)
+    # A cohort may give a block another number of threads, which rounds otherwise.
+    xr.testing.assert_allclose(xr.open_zarr(tmp_path / "out" / row["store"]), clean, atol=1e-5)
 
 
 def test_tables_of_kspace(phantoms, tmp_path):
