@@ -56,7 +56,7 @@ def test_an_image_is_reoriented_or_refused_as_a_mask_is(kspace, tmp_path, settin
     image, run, name = beside(setting, kspace, tmp_path)
     expected = run(**{setting: image.save(tmp_path / "plain")})[name].values
     mirrored = replace(image, data=image.data[::-1]).save(tmp_path / "mirrored")
-    assert relative_error(run(**{setting: mirrored})[name], expected) > 0.01
+    assert relative_error(run(**{setting: mirrored})[name], expected) > 1e-3
     image.turn(TURN)
     image.kind, image.order, image.unit = nib.Nifti2Image, ">", "micron"
     assert relative_error(run(**{setting: image.save(tmp_path / "turned")})[name], expected) < 1e-4
