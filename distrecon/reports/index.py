@@ -39,6 +39,8 @@ class Entry:
     scores: dict[str, tuple[float, float | None]] = field(default_factory=dict)
     """By metric: its value and its robust z-score."""
     flags: list[str] = field(default_factory=list)
+    label: str = ""
+    """The name, less the entities that its whole group shares."""
 
     @property
     def oddity(self) -> float:
@@ -69,12 +71,16 @@ def _column(name: str, members: list[Entry]) -> dict[str, Any]:
 
 
 def _group(method: str, protocol: str, members: list[Entry]) -> dict[str, Any]:
+    shared = set.intersection(*(set(entry.name.split("_")[1:]) for entry in members))
+    for entry in members:
+        entry.label = "_".join(word for word in entry.name.split("_") if word not in shared)
     summaries = [entry.summary for entry in members if entry.summary]
     names = dict.fromkeys(m.name for summary in summaries for m in summary.metrics if m.least_spread is not None)
     thumbnails = [summary.thumbnail for summary in summaries if summary.thumbnail]
     return {
         "title": KINDS[method].title if method in KINDS else method,
         "protocol": protocol,
+        "shared": [word for word in members[0].name.split("_") if word in shared and word not in protocol.split()],
         "members": members,
         "columns": [_column(name, members) for name in names],
         "example": thumbnails[0] if thumbnails else None,

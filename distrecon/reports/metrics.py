@@ -65,9 +65,7 @@ def _diffusion(result: xr.Dataset, mask: Mask) -> Iterator[Metric]:
     yield Metric("Median diffusivity", diffusivity, "µm²/ms", 0.02)
     if result.sizes["peak"] > 1:
         second = load(result["peaks"], peak=1)[mask & (fa > _WHITE_MATTER_FA)]
-        yield Metric(
-            f"Crossings where FA > {_WHITE_MATTER_FA}", 100 * _mean(np.linalg.norm(second, axis=-1) > 0), "%", 1.5
-        )
+        yield Metric(f"Crossings, FA > {_WHITE_MATTER_FA}", 100 * _mean(np.linalg.norm(second, axis=-1) > 0), "%", 1.5)
     for name, text in (("error_pdf", "Propagator error"), ("error_signal", "q-space error")):
         if name in result:
             yield Metric(text, _mean(_inside(result, name, mask)), "%", 0.3)

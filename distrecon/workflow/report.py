@@ -12,6 +12,7 @@ from distrecon.errors import InputError, describe
 from distrecon.locations import as_path, is_location, storage_errors
 from distrecon.reports import write_report
 from distrecon.reports.index import Entry, write_index
+from distrecon.reports.metrics import doubts
 from distrecon.reports.pages import check_target
 from distrecon.reports.result import current_report
 
@@ -53,7 +54,8 @@ def _entry(folder: Path, record: Mapping[str, Any], index: Path, link: str, name
         with storage_errors():
             store = Store(folder / record["store"])
             entry.summary = current_report(store, index.parent / link, scan, f"../{_quoted(index.name)}")
-            entry.link, entry.warnings = _quoted(link), store.require_complete()["warnings"]
+            entry.warnings = [*store.require_complete()["warnings"], *doubts(entry.summary.metrics)]
+            entry.link = _quoted(link)
     except Exception as error:
         entry.status, entry.cause = "unreadable", describe(error)
     return entry

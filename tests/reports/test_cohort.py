@@ -49,6 +49,7 @@ def test_the_outlier_and_the_failure_stand_out_and_links_lead_there_and_back(coh
     assert page.locator("tr.flagged th a").all_inner_texts() == ["sub-03"]
     assert "Skewness of χ is −" in page.inner_text("#outliers")
     assert page.locator(".gallery .far").all_inner_texts()[0].endswith("sub-03")
+    assert "long negative tail" in page.locator("#warnings tr", has_text="sub-03").inner_text()
     assert page.locator("#failures th").all_inner_texts() == ["sub-06"]
     assert read_records(cohort)["sub-06_qsm"]["cause"] in page.inner_text("#failures")
     assert page.evaluate("Promise.all([...document.images].map(i => i.decode())).then(all => all.length)") == 6
@@ -133,7 +134,7 @@ def test_a_hundred_subjects_of_two_protocols(cohort, page, tmp_path):  # noqa: F
         metrics = [Metric("SD of χ", value + 30 * fast + 9 * (number in (17, 104)), "ppb", 1)]
         own = summary._replace(metrics=metrics)
         entries.append(
-            Entry(f"sub-{number}", "qsm", "acq-fast " * fast + "MEGRE", "done", link=f"{number}", summary=own)
+            Entry(f"sub-{number}_ses-1", "qsm", "acq-fast " * fast + "MEGRE", "done", link=f"{number}", summary=own)
         )
     write_index(entries, tmp_path / "index.html", "study")
     page.goto((tmp_path / "index.html").as_uri())
