@@ -20,6 +20,7 @@ from distrecon.engine.store import Store, reading_chunks
 from distrecon.errors import InputError
 from distrecon.io.grid import SPACE
 from distrecon.locations import as_path, is_location, is_same, storage_errors
+from distrecon.numerics.blas import blas_threads
 from distrecon.numerics.threads import thread_budget
 from distrecon.settings import RunOptions, Settings
 
@@ -112,12 +113,18 @@ def checked_plan(
     opened = _open_source_stores(inputs, stores)
     # Planning reads all of a scan, so this is where a damaged chunk of one shows.
     with reading_chunks(" or ".join(map(str, stores)), "the scan") if stores else nullcontext():
-        job = plan(opened)
+        job = _on_one_blas_thread(plan, opened)
     store.next_step(job, overwrite)
     if naming is not None:
         maps = [naming(name) for name, spec in job.arrays.items() if not spec.scratch and spec.dims[:3] == SPACE]
         check_targets(maps, gradient_tables(job.constants, job.attrs, naming), job.fingerprint, job.inputs, overwrite)
     return job
+
+
+@blas_threads(1)
+def _on_one_blas_thread(plan: Callable[[Inputs], Job], inputs: Inputs) -> Job:
+    """Planning's products are small, and after each, BLAS's other threads would spin on the cores that read."""
+    return plan(inputs)
 
 
 def _too_large_here(job: Job) -> list[str]:

@@ -10,7 +10,6 @@ from distrecon.errors import InputError
 from distrecon.io.images import Checksum, scaled
 from distrecon.io.mrs import MrsImage, Stretch
 from distrecon.numerics.arrays import Array
-from distrecon.numerics.blas import blas_threads
 from distrecon.numerics.threads import ahead
 
 from .spectrum import Axis
@@ -66,8 +65,6 @@ def _probes(axis: Axis) -> Array:
     return np.concatenate([np.pad(group, ((0, _PROBES), (0, 0)))[:_PROBES] for group in groups]).conj()
 
 
-# Another core inflates the file meanwhile.
-@blas_threads(1)
 def survey(scan: MrsImage, axis: Axis) -> Survey:
     shape, probes = scan.grid.shape, _probes(axis)
     checksum, not_finite, imaginary, kept = Checksum(scan.image), 0, False, []

@@ -14,6 +14,7 @@ from distrecon.io.images import Image, read_unchanged, scaled
 from distrecon.io.reader import ScanReader, Volume, repair
 from distrecon.io.window import Window
 from distrecon.numerics.arrays import Floats, Mask, corner, leading, pad_to
+from distrecon.numerics.blas import blas_threads
 from distrecon.numerics.morphology import erode, sphere
 from distrecon.numerics.threads import parallel_map
 from distrecon.numerics.vectors import Stop
@@ -94,7 +95,10 @@ def _frame(io: BlockIO) -> int:
 
 @dataclass(frozen=True)
 class Steps:
-    """Scratch arrays are on the window; results are on the scan's own grid."""
+    """Scratch arrays are on the window; results are on the scan's own grid.
+
+    Steps that may have several threads keep BLAS to one. After each tiny product its own would spin on the FFTs' cores.
+    """
 
     settings: QsmSettings
     """With the method, the padding and the radius decided."""
@@ -135,6 +139,7 @@ class Steps:
             anchor=anchor,
         )
 
+    @blas_threads(1)
     def first_field(self, io: BlockIO) -> None:
         """The first frame fixes where the field is reliable, and its 2π branch, for the series."""
         fit = self._fit(io, None)
@@ -174,6 +179,7 @@ class Steps:
         remove = background.sharp if self.settings.background == "sharp" else background.vsharp
         return remove(field, mask, self.voxel_size_mm, self.settings.radius)
 
+    @blas_threads(1)
     def local_field(self, io: BlockIO) -> Notes:
         local = self._remove_background(io, self._total(io, _frame(io)))
         self.keep_local_field(io, local.field, _frame(io))
@@ -191,6 +197,7 @@ class Steps:
         edges, pad = io.read_shared("edges"), self.settings.pad or 0
         return Problem.build(field, self.voxel_size_mm, self.b0_direction, known, edges, pad)
 
+    @blas_threads(1)
     def calibrate(self, io: BlockIO) -> Notes:
         """Fix the mask and the weights, from the first frame."""
         settings, known = self.settings, self._known(io)
@@ -214,6 +221,7 @@ class Steps:
             "settings": {"lambda": None if self.method == "tkd" else chosen.weight, "mu": chosen.mu},
         }
 
+    @blas_threads(1)
     def invert(self, io: BlockIO) -> Notes:
         settings, chosen = self.settings, io.notes["calibrate"]
         stop = Stop(settings.tolerance, settings.max_iterations, [])
