@@ -9,8 +9,9 @@ from distrecon._version import __version__
 from distrecon.numerics.threads import parallel_map
 
 from .blocks import Block
+from .damage import DamageError
 from .job import Job
-from .store import DamageError, Store, key_of
+from .store import Store, key_of
 
 Index = tuple[int, ...]
 

@@ -6,17 +6,15 @@ import json
 import os
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import zarr
-from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
 from zarr.core.metadata import ArrayV3Metadata
 
 from distrecon._version import __version__
@@ -26,11 +24,13 @@ from distrecon.locations import as_path, check_writable, is_partial, is_url, sto
 from distrecon.numerics.threads import parallel_map
 
 from . import lease
-from .chunks import CHECKSUM_MESSAGE, LocalChunks
+from .chunks import LocalChunks
+from .damage import DamageError, reading_chunks, reading_metadata
 from .folder import Folder
 from .job import ArraySpec, Job, Notes
 from .manifest import agree, are_notes, manifest_fault
 from .progress import Progress
+from .zarr_layout import array_files, configured, consolidated
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -171,26 +171,8 @@ class Store:
                 self.create_array(job, name)
 
     def create_array(self, job: Job, name: str) -> None:
-        spec = job.arrays[name]
-        default_fill = np.nan if np.dtype(spec.dtype).kind in "fc" else 0
-        compressors: list[Any] = [] if spec.scratch else [BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")]
-        # Laid out in memory, since Zarr would ask the store about the array's parents several times over.
-        layout: dict[str, Any] = {}
-        made = zarr.create_array(
-            layout,
-            shape=tuple(job.sizes[dim] for dim in spec.dims),
-            dtype=spec.dtype,
-            chunks=spec.chunks(job.sizes),
-            filters=[TransposeCodec(order=range(len(spec.dims))[::-1])] if spec.fortran else None,
-            compressors=[*compressors, Crc32cCodec()],
-            fill_value=default_fill if spec.fill is None else spec.fill,
-            dimension_names=spec.dims,
-            attributes=standard(dict(spec.attrs)),
-        )
-        if name in job.constants:
-            _configured(made, spec.fortran, self)[...] = job.constants[name]
-        for key, content in layout.items():
-            self.folder.write(f"{key_of(name, spec.scratch)}/{key}", content.to_bytes())
+        for key, content in array_files(job, name):
+            self.folder.write(f"{key_of(name, job.arrays[name].scratch)}/{key}", content)
 
     def forget_progress(self) -> None:
         """Make the next run of the same job start afresh."""
@@ -202,7 +184,7 @@ class Store:
         manifest = self._manifest_in(root)
         if scratch or manifest is None or not manifest["complete"]:
             return array
-        with self._parsing(f"the array {name!r}"):
+        with reading_metadata(self, f"the array {name!r}"):
             copies = (root.get("consolidated_metadata") or {"metadata": {}})["metadata"]
             if copies and not agree(array.metadata.to_dict(), ArrayV3Metadata.from_dict(copies[name]).to_dict()):
                 raise ValueError("it differs from its copy in the root")
@@ -213,21 +195,9 @@ class Store:
         return array
 
     def _open_array(self, name: str, scratch: bool, fortran: bool) -> Any:
-        with self._parsing(f"the array {name!r}"):
+        with reading_metadata(self, f"the array {name!r}"):
             found = zarr.open_array(self._zarr(), path=key_of(name, scratch), mode="r+", zarr_format=3)
-            return _configured(found, fortran, self)
-
-    @contextmanager
-    def _parsing(self, what: str) -> Iterator[None]:
-        """Zarr and xarray report bad metadata by whichever error their code runs into."""
-        try:
-            yield
-        except (zarr.errors.NodeNotFoundError, json.JSONDecodeError):
-            raise DamageError(self.url, f"{what} is missing") from None
-        except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, AssertionError) as error:
-            raise DamageError(self.url, f"the metadata of {what} is wrong ({error!s:.100})") from None
-        except RecursionError:
-            raise DamageError(self.url, f"the metadata of {what} is nested too deeply") from None
+            return configured(found, fortran, self.url)
 
     def block_array(self, name: str, spec: ArraySpec) -> Any:
         """The fastest way to an array for a block. At a URL that is Zarr, which moves many chunks at once."""
@@ -308,22 +278,8 @@ class Store:
             self.folder.remove(WORK)
         root = self.folder.read_json("zarr.json")
         if not root.get("consolidated_metadata"):
-            root["consolidated_metadata"] = _inline(dict(self._nodes("")))
+            root["consolidated_metadata"] = consolidated(self.folder)
             self.folder.write_whole("zarr.json", json.dumps(root, indent=1).encode())
-
-    def _nodes(self, group: str) -> Iterator[tuple[str, Any]]:
-        """The metadata below a group, a user's included.
-
-        Zarr's own walk never ends in a folder that was made in an object store's console.
-        """
-        for key in sorted(group + name for name in self.folder.list(group.rstrip("/"))):
-            node = self.folder.read_json(f"{key}/zarr.json")
-            kind = node.get("node_type") if isinstance(node, dict) else None
-            if kind == "array":
-                yield key, node
-            elif kind == "group":
-                yield key, node | {"consolidated_metadata": _inline({})}
-                yield from self._nodes(f"{key}/")
 
     def status(self, *, glance: bool = False) -> Status:
         """A `glance` lists the markers without reading them, and so counts one that was cut short."""
@@ -358,52 +314,10 @@ class Store:
 
         for name in self.require_complete()["arrays"]:
             self.array(name)
-        consolidated = bool(self.folder.read_json("zarr.json").get("consolidated_metadata"))
+        is_consolidated = bool(self.folder.read_json("zarr.json").get("consolidated_metadata"))
         chunks: Any = {} if chunked else None
-        with self._parsing("an array"), reading_chunks(self, "a coordinate"):
-            return xr.open_zarr(self._zarr(), chunks=chunks, consolidated=consolidated, zarr_format=3)
-
-
-class DamageError(DistreconError):
-    def __init__(self, store: str, cause: str):
-        super().__init__(store, cause)
-
-    def __str__(self) -> str:
-        return "{}: the store is damaged: {}. Add --repair to the command that made it".format(*self.args)
-
-
-@contextmanager
-def reading_chunks(store: Store | str, name: str) -> Iterator[None]:
-    """Name a chunk that fails its checksum as such."""
-    try:
-        yield
-    except ValueError as error:
-        if CHECKSUM_MESSAGE not in str(error):
-            raise
-        raise DamageError(str(store), f"a chunk of {name!r} fails its checksum") from None
-
-
-class _Array(zarr.Array[Any]):
-    """One of a store, whose damaged chunks are named as such."""
-
-    store_of: Store
-
-    def __getitem__(self, selection: Any) -> Any:
-        with reading_chunks(self.store_of, self.path):
-            return super().__getitem__(selection)
-
-
-def _configured(array: Any, fortran: bool, store: Store) -> Any:
-    # Looking for chunks that equal the fill value costs more than writing them.
-    config: Any = {"order": "F" if fortran else "C", "write_empty_chunks": True}
-    configured = _Array(zarr.AsyncArray(array.metadata, array.store_path, config))
-    configured.store_of = store
-    return configured
-
-
-def _inline(nodes: dict[str, Any]) -> dict[str, Any]:
-    """Consolidated metadata, as zarr-python has it. Other readers may pass over it."""
-    return {"kind": "inline", "must_understand": False, "metadata": nodes}
+        with reading_metadata(self, "an array"), reading_chunks(self, "a coordinate"):
+            return xr.open_zarr(self._zarr(), chunks=chunks, consolidated=is_consolidated, zarr_format=3)
 
 
 def key_of(name: str, scratch: bool) -> str:

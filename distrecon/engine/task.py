@@ -20,8 +20,9 @@ from distrecon.numerics.threads import check_cancelled, thread_budget, threads
 
 from .blocks import Block
 from .capacity import Capacity, Ledger
+from .damage import reading_chunks
 from .job import ArraySpec, Notes
-from .store import Store, reading_chunks
+from .store import Store
 
 T = TypeVar("T")
 

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from distrecon.engine.chunks import CHECKSUM_MESSAGE
-from distrecon.engine.store import DamageError, Store
+from distrecon.engine.damage import DamageError
+from distrecon.engine.store import Store
 from distrecon.errors import InputError
 from distrecon.io.grid import SPACE, Grid
 from distrecon.locations import is_location

@@ -13,7 +13,8 @@ import numpy as np
 from PIL import Image
 
 from distrecon._version import __version__
-from distrecon.engine.store import DamageError, Store
+from distrecon.engine.damage import DamageError
+from distrecon.engine.store import Store
 from distrecon.errors import InputError
 from distrecon.families import FAMILIES
 from distrecon.locations import as_path, is_location

@@ -131,7 +131,7 @@ def run_cohort(dataset: Path, output: Path, options: CohortOptions) -> Cohort:
     records = [earlier[i.derivative.name] if s else i.record("to do") for i, s in zip(items, settled, strict=True)]
     pending, summary = [index for index, is_settled in enumerate(settled) if not is_settled], None
     if not options.dry_run:
-        progress.say(f"bids: {len(items)} reconstructions, of which {len(pending)} are to do")
+        progress.say(f"bids: {len(pending)} to do, of {len(items)} in all")
         prepare_folder(output, dataset)
         try:
             roster = Roster(output, {index: items[index].entry for index in pending})

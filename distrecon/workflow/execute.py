@@ -13,10 +13,11 @@ from dask.utils import format_bytes
 
 from distrecon.engine.capacity import Capacity
 from distrecon.engine.control import control
+from distrecon.engine.damage import reading_chunks
 from distrecon.engine.job import Job
 from distrecon.engine.progress import Progress
 from distrecon.engine.run import run
-from distrecon.engine.store import Store, reading_chunks
+from distrecon.engine.store import Store
 from distrecon.errors import InputError
 from distrecon.io.grid import SPACE
 from distrecon.locations import as_path, is_location, is_same, storage_errors

@@ -9,7 +9,8 @@ import numpy as np
 from isal import isal_zlib
 
 from distrecon.engine.chunks import LocalChunks
-from distrecon.engine.store import Store, reading_chunks
+from distrecon.engine.damage import reading_chunks
+from distrecon.engine.store import Store
 from distrecon.errors import InputError
 from distrecon.io.gradients import fsl_axes, table_texts
 from distrecon.io.grid import SPACE, Grid

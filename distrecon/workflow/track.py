@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from distrecon.engine.store import Store, reading_chunks
+from distrecon.engine.damage import reading_chunks
+from distrecon.engine.store import Store
 from distrecon.errors import InputError
 from distrecon.families.dsi.params import TrackSettings
 from distrecon.families.dsi.tracking import track

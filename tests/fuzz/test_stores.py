@@ -12,7 +12,8 @@ import xarray as xr
 
 import distrecon
 from distrecon.engine import lease, presence
-from distrecon.engine.store import DamageError, Store
+from distrecon.engine.damage import DamageError
+from distrecon.engine.store import Store
 from distrecon.families.dsi.lattice import Lattice
 from distrecon.families.dsi.model import load_model
 from distrecon.live.watch import Watch

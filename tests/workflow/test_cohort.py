@@ -113,7 +113,7 @@ def test_a_rerun_does_only_what_is_missing(study, small, cli):
     stores = snapshot(output / "stores")
     run = cli(*command)
     assert run.code == 1
-    assert "of which 1 are to do" in run.err
+    assert "bids: 1 to do" in run.err
     assert "run-2_MEGRE: qsm failed" in run.out
 
     add(root, "sub-01/ses-1/anat", "sub-01_ses-1_run-2", small.folder)

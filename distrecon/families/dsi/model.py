@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from isal import isal_zlib
 
+from distrecon.engine.damage import DamageError
 from distrecon.engine.job import ArraySpec
 from distrecon.engine.store import Store
 from distrecon.errors import InputError
@@ -60,7 +61,10 @@ def load_model(location: str, lattice: Lattice) -> Model:
             f"{store}: the model does not fit this scan: {cause}. It was trained on a lattice of {trained.describe()}, "
             f"and the scan's has {lattice.describe()}. Train on this protocol, or leave out --model"
         )
-    values = {name: np.asarray(store.array(name)[...]) for name in ARRAYS if name in manifest["arrays"]}
+    try:
+        values = {name: np.asarray(store.array(name)[...]) for name in ARRAYS if name in manifest["arrays"]}
+    except DamageError as error:
+        raise InputError(str(error)) from None
     if not all(np.isfinite(array).all() for array in values.values()):
         raise InputError(f"{store}: the model is damaged: some of its chunks are missing. Train it again")
     checksum = isal_zlib.crc32(b"".join(array.tobytes() for array in values.values()))

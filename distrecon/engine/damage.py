@@ -1,0 +1,43 @@
+"""A store that is not as it was written, and the libraries' ways of saying so."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import zarr
+
+from distrecon.errors import DistreconError
+
+from .chunks import CHECKSUM_MESSAGE
+
+
+class DamageError(DistreconError):
+    def __init__(self, store: str, cause: str):
+        super().__init__(store, cause)
+
+    def __str__(self) -> str:
+        return "{}: the store is damaged: {}. Add --repair to the command that made it".format(*self.args)
+
+
+@contextmanager
+def reading_chunks(store: object, name: str) -> Iterator[None]:
+    """Name a chunk that fails its checksum as such."""
+    try:
+        yield
+    except ValueError as error:
+        if CHECKSUM_MESSAGE not in str(error):
+            raise
+        raise DamageError(str(store), f"a chunk of {name!r} fails its checksum") from None
+
+
+@contextmanager
+def reading_metadata(store: object, what: str) -> Iterator[None]:
+    """Zarr and xarray report bad metadata by whichever error their code runs into."""
+    try:
+        yield
+    except (zarr.errors.NodeNotFoundError, json.JSONDecodeError):
+        raise DamageError(str(store), f"{what} is missing") from None
+    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, AssertionError) as error:
+        raise DamageError(str(store), f"the metadata of {what} is wrong ({error!s:.100})") from None
+    except RecursionError:
+        raise DamageError(str(store), f"the metadata of {what} is nested too deeply") from None
