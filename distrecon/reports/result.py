@@ -13,7 +13,6 @@ import numpy as np
 from PIL import Image
 
 from distrecon._version import __version__
-from distrecon.engine.damage import DamageError
 from distrecon.engine.store import Store
 from distrecon.errors import InputError
 from distrecon.families import FAMILIES
@@ -77,10 +76,7 @@ def _checked(store: Store) -> dict[str, Any]:
     """The manifest. A chunk that is lost would read as empty, and be drawn as if it were the result."""
     manifest = store.require_complete()
     for name in manifest["arrays"]:
-        if not isinstance(store.folder.read_json(f"{name}/zarr.json"), dict):
-            raise DamageError(store.url, f"the array {name!r} is missing")
-        if len(store.chunks(name)) < manifest.get("chunks", {}).get(name, 0):
-            raise DamageError(store.url, f"chunks of {name!r} are missing")
+        store.array(name)
     return manifest
 
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from distrecon.engine.damage import reading_chunks
 from distrecon.engine.store import Store
 from distrecon.errors import InputError
 from distrecon.families.dsi.params import TrackSettings
@@ -29,8 +28,7 @@ def track_store(store: Store, path: Path, settings: TrackSettings) -> Tracts:
     if "peaks" not in manifest["arrays"]:
         raise InputError(f"{store}: holds a {manifest['kind']} result, and tracking needs one of dsi or tgv")
     check_target(path)
-    with reading_chunks(store, "peaks, fa or mask"):
-        peaks, fa, mask = (store.array(name)[...] for name in ("peaks", "fa", "mask"))
+    peaks, fa, mask = (store.array(name)[...] for name in ("peaks", "fa", "mask"))
     grid, allowed = Grid.from_attrs(mask.shape, manifest), mask & (fa >= settings.min_fa)
     seed_mask = allowed if settings.seed_mask is None else read_mask(settings.seed_mask, "seed_mask", grid)[0]
     streamlines = track(peaks, allowed, seed_mask, grid, settings)
