@@ -5,7 +5,8 @@ from distrecon.numerics.blas import blas_threads
 
 
 def counts():
-    return {library["num_threads"] for library in threadpool_info()}
+    """Of the libraries that have threads: SCS, which other tests load, brings an OpenBLAS built without."""
+    return {library["num_threads"] for library in threadpool_info() if library.get("threading_layer") != "disabled"}
 
 
 def test_the_least_wish_holds_in_whatever_order_they_end():
