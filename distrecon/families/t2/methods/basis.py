@@ -57,8 +57,6 @@ class Model:
 class Basis(NamedTuple):
     curves: Array
     """Aᵀ for each angle: by angle, T2 and echo."""
-    grams: Array
-    """AᵀA for each angle."""
     mirrors: Array
     """For each angle, the one beyond the best refocusing that gives nearly the same echoes; or itself, if none does."""
 
@@ -74,8 +72,7 @@ def given_angles(model: Model, count: int, angles_deg: Array | None) -> Array:
 
 @lru_cache(maxsize=2)
 def basis(model: Model) -> Basis:
-    found = curves_of(model)
-    return Basis(found, found @ found.transpose(0, 2, 1), _mirrors(model))
+    return Basis(curves_of(model), _mirrors(model))
 
 
 def curves_of(model: Model) -> Array:
@@ -115,5 +112,6 @@ def _mirrors(model: Model) -> Array:
 @lru_cache(maxsize=2)
 def spectra(model: Model) -> tuple[Array, Array]:
     """For each angle, the eigenvalues of AᵀA from the largest down, and its eigenvectors as rows."""
-    values, vectors = np.linalg.eigh(basis(model).grams)
+    curves = basis(model).curves
+    values, vectors = np.linalg.eigh(curves @ curves.transpose(0, 2, 1))
     return np.maximum(values[:, ::-1], 0), vectors.transpose(0, 2, 1)[:, ::-1]

@@ -1,9 +1,12 @@
 """The voxelwise fit: a refocusing angle, a weight μ_T and a T2 distribution for each decay curve."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from distrecon.numerics.arrays import Array, Floats, Mask, as_floats
 from distrecon.numerics.runtime.jit import kernel
+from distrecon.numerics.runtime.simd import as_rows
 from distrecon.numerics.runtime.threads import parallel_map
 
 from . import nnls
@@ -15,9 +18,8 @@ from .water_fractions import Windows
 EARLY_ECHOES = 3
 """Their mean says how bright a voxel is."""
 
-_RULES = {"none": nnls.NONE, "chi2": nnls.CHI2, "lcurve": nnls.LCURVE, "gcv": nnls.GCV}
 _FIRST_ANGLE_DEG = 160
-_BATCH = 256
+_BATCH = 1024
 # The unregularised fit of a tissue's decay has about this many free numbers.
 _FREE_NUMBERS = 4
 # Magnitude noise alone is fitted by a flat line about twice as high as its scatter.
@@ -39,7 +41,7 @@ def fit_voxelwise(
     """Minimise ‖Ax − y‖² + μ_T Σ p x² over x ≥ 0, where y is a row of `signals` less its noise floor.
 
     The angle is the model's, or else from `angles_deg` unless NaN, or else that of least unregularised misfit.
-    The penalties p are those of `pool_penalties`, or 1 without `pools`.
+    The penalties p are 1, or with `pools` and the rule "chi2" those of `pool_penalties`.
     """
     signals, count = as_floats(signals), len(signals)
     angles = given_angles(model, count, angles_deg)
@@ -47,20 +49,28 @@ def fit_voxelwise(
         np.empty((count, model.n_t2), np.float32), angles, np.empty(count), np.empty(count), np.empty_like(signals)
     )
     first = int(model.nearest_angle(np.array(_FIRST_ANGLE_DEG)))
-    tables = nnls.Tables(
-        *basis(model),
-        np.ascontiguousarray(spectra(model)[0]) if reg == "gcv" else np.zeros((1, 1)),
-        np.zeros(model.n_t2) if pools is None else pools.tissue.astype(float),
-        np.ones((1, model.n_t2)) if pools is None else pool_penalties(model.t2_ms, pools),
-        floor.lifts,
-    )
+    tables, mirrors, lifts = _tables(model), basis(model).mirrors, floor.lifts
+    eigenvalues = np.ascontiguousarray(spectra(model)[0]) if reg == "gcv" else np.zeros((1, 1))
+    tissue = np.zeros(model.n_t2) if pools is None else pools.tissue.astype(float)
+    penalties = np.ones((1, model.n_t2)) if pools is None else pool_penalties(model.t2_ms, pools)
+    penalties = as_rows(penalties, nnls.T2S_AT_ONCE)
 
     def fit(start: int) -> None:
-        part = slice(start, start + _BATCH)
-        nnls.fit_voxels(signals[part], tables, first, _RULES[reg], float(chi2_factor), floor.noise, fits.take(part))
+        rows = slice(start, start + _BATCH)
+        scratch, part = nnls.Scratch.of(tables), fits.take(rows)
+        nnls.fit_freely(signals[rows], tables, mirrors, first, floor.noise, lifts, scratch, part)
+        if reg == "chi2":
+            nnls.regularise_by_chi2(tables, float(chi2_factor), tissue, penalties, scratch, part)
+        elif reg != "none":
+            nnls.regularise_on_grid(tables, reg == "gcv", eigenvalues, scratch, part)
 
     parallel_map(fit, range(0, count, _BATCH))
     return fits
+
+
+@lru_cache(maxsize=2)
+def _tables(model: Model) -> nnls.Tables:
+    return nnls.Tables.of(basis(model).curves)
 
 
 def pool_penalties(t2_ms: Array, pools: Windows) -> Array:
