@@ -4,17 +4,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import h5py
 import numpy as np
 from isal import isal_zlib
 
 from distrecon.errors import InputError
-from distrecon.locations import cause_of, kept_copy, version_of
+from distrecon.locations import version_of
 from distrecon.numerics.arrays import Array
 
 from .epi import Epi
+from .hdf5 import hdf5_errors, open_group
 from .header import MAX_XML_BYTES, Protocol, RawHeader, parse_header
 from .readouts import LAYOUT, EpiReadouts, Readouts
 
@@ -29,41 +30,6 @@ _BATCH = 512
 _LARGEST_SAMPLE = 1e15
 
 
-@contextmanager
-def _dataset(path: Path) -> Iterator[Any]:
-    """The group that holds the header and the acquisitions."""
-    try:
-        # Handles that HDF5 opens by name share their state, and closing the first crashes the reads of the rest.
-        with kept_copy(path) as local, local.open("rb", buffering=0) as plain, _open(plain, local, path) as file:
-            groups = {key: g for key, g in file.items() if isinstance(g, h5py.Group) and "xml" in g and "data" in g}
-            if "dataset" not in groups and len(groups) != 1:
-                raise InputError(f"{path}: not an ISMRMRD scan: it has no group 'dataset' with 'xml' and 'data'")
-            yield groups.get("dataset", next(iter(groups.values())))
-    except OSError as error:
-        is_damage = error.errno is None and not isinstance(error, FileNotFoundError | PermissionError)
-        cause = f"the file is truncated or damaged ({error})" if is_damage else cause_of(error)
-        raise InputError(f"{path}: {cause}") from None
-
-
-@contextmanager
-def _hdf5_errors(path: Path) -> Iterator[None]:
-    """h5py spreads the faults that HDF5 finds in a file over Python's own kinds of error."""
-    try:
-        yield
-    except InputError:
-        raise
-    except (KeyError, ValueError, TypeError, RuntimeError, OverflowError) as error:
-        raise InputError(f"{path}: the file is truncated or damaged ({error})") from None
-
-
-def _open(plain: BinaryIO, local: Path, path: Path) -> Any:
-    if not plain.read(1):
-        raise InputError(f"{path}: the file is empty")
-    if not h5py.is_hdf5(local):
-        raise InputError(f"{path}: not an ISMRMRD file in HDF5 form")
-    return h5py.File(plain, "r")
-
-
 @dataclass(frozen=True)
 class RawFile:
     """Reads again a file that has been checked. It holds no samples, so it can be sent to a worker."""
@@ -76,7 +42,7 @@ class RawFile:
 
     @contextmanager
     def open(self) -> Iterator[Readouts]:
-        with _dataset(self.path) as group:
+        with open_group(self.path) as group:
             if version_of(self.path) != self.stamp:
                 raise InputError(f"{self.path}: the file changed while it was being read")
             table = group["data"]
@@ -97,13 +63,13 @@ def _header(group: Any, path: Path) -> tuple[RawHeader, Protocol]:
 
 def read_protocol(path: Path) -> Protocol:
     """Without reading the acquisitions."""
-    with _hdf5_errors(path := path.absolute()), _dataset(path) as group:
+    with hdf5_errors(path := path.absolute()), open_group(path) as group:
         return _header(group, path)[1]
 
 
 def read_trajectory(path: Path, row: int) -> Array:
     """The positions along the readout that an acquisition carries for the samples that it keeps, if any."""
-    with _hdf5_errors(path), _dataset(path) as group:
+    with hdf5_errors(path), open_group(path) as group:
         record = group["data"][row]
         count, before, after = (
             int(record["head"][key]) for key in ("number_of_samples", "discard_pre", "discard_post")
@@ -116,7 +82,7 @@ def read_trajectory(path: Path, row: int) -> Array:
 def survey_file(path: Path) -> tuple[RawFile, Protocol, Array]:
     """Read a whole file, so that damage shows before any work. Also gives the header of every acquisition."""
     path = path.absolute()
-    with _hdf5_errors(path), _dataset(path) as group:
+    with hdf5_errors(path), open_group(path) as group:
         stamp, table, (header, protocol) = version_of(path), group["data"], _header(group, path)
         checksum, heads = isal_zlib.crc32(repr(header).encode()), []
         kept = np.dtype([(field, table.dtype["head"][field]) for field in _FIELDS])

@@ -277,7 +277,14 @@ def _lower_floor(
 
 @kernel
 def fit_freely(
-    signals: Floats, tables: Tables, mirrors: Array, first: int, noise: float, lifts: Array, scratch: Scratch, fits: Fits
+    signals: Floats,
+    tables: Tables,
+    mirrors: Array,
+    first: int,
+    noise: float,
+    lifts: Array,
+    scratch: Scratch,
+    fits: Fits,
 ) -> None:
     """Fill `fits` for μ = 0. `lifts` are those of the noise floor, at even steps of noise / (noise + signal).
 

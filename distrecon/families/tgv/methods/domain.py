@@ -76,6 +76,7 @@ class Tiles:
     """
 
     rows: Array
+    columns: Array
     inside: Mask
     """The lanes that lie in the region. They come in the order of `image[region]`."""
     links: Array
@@ -96,7 +97,7 @@ class Tiles:
 
         unit = np.eye(2, dtype=int)
         links = np.stack([find(places + step) for step in (*unit, *-unit)], axis=1)
-        return cls(places[:, 0], exists(np.zeros(AXES, int)), links, _terms(exists).astype(np.float32))
+        return cls(places[:, 0], places[:, 1], exists(np.zeros(AXES, int)), links, _terms(exists).astype(np.float32))
 
     def pack(self, values: Array, out: Floats) -> Floats:
         """From (pixel, n) into `out`, which is (tile, n, lane)."""

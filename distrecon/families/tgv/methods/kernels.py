@@ -108,7 +108,16 @@ def _step_v(problem: Problem, tile: int, work: Floats) -> float:
         here, ahead, behind, mirror = _places(problem, tile, node, TERMS)
         at = (tile * nodes + node) * PRIMALS
         for term in range(TERMS):
-            prefetch(dual, here + 4 * _LOOKAHEAD * TERMS + term)
+            prefetch(dual, here + _LOOKAHEAD * TERMS + term)
+        for part in range(PRIMALS):
+            prefetch(primal, at + _LOOKAHEAD * PRIMALS + part)
+            prefetch(leap, at + _LOOKAHEAD * PRIMALS + part)
+        for term in (0, 10, 11, 12, 13):
+            prefetch(dual, behind[0] + _LOOKAHEAD * TERMS + term)
+        for term in (1, 10, 14, 15, 16):
+            prefetch(dual, behind[1] + _LOOKAHEAD * TERMS + term)
+        for axis in range(2):
+            prefetch(dual, ahead[axis] + _LOOKAHEAD * TERMS + AXES + axis)
 
         def fall(axis: int, term: int) -> Any:
             """The adjoint of a forward difference."""
@@ -192,6 +201,12 @@ def _step_dual(problem: Problem, tile: int, work: Floats) -> tuple[float, float]
         at = (tile * nodes + node) * TERMS
         for term in range(TERMS):
             prefetch(dual, at + _LOOKAHEAD * TERMS + term)
+        for part in range(_LOOKAHEAD * PRIMALS, (_LOOKAHEAD + 1) * PRIMALS):
+            prefetch(leap, here + part)
+            prefetch(leap, ahead[0] + part)
+            prefetch(leap, ahead[1] + part)
+        for axis in range(2):
+            prefetch(leap, behind[axis] + _LOOKAHEAD * PRIMALS + axis)
 
         def rise(axis: int, part: int) -> Any:
             own, other = load(leap, here + part), load(leap, ahead[axis] + part)

@@ -1,6 +1,5 @@
 """Second-order TGV over two image and three diffusion dimensions, by a primal-dual method."""
 
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ from distrecon.numerics.vectors import Stop
 from .domain import TERM_AXES, Tiles
 from .kernels import DUAL_STEP, PRIMAL_STEP, PRIMALS, RHO, TERMS, Problem, sweep
 from .samples import Samples
-from .spaces import Space, dense, pair_size
+from .spaces import Space, pair_size
 
 SECOND_ORDER_RATIO = 2.0
 """α₀ / α₁, as in the paper."""
@@ -65,22 +64,21 @@ def _stacked(factors: Sequence[Any], first: int) -> tuple[Array, Array, Floats]:
     return ends.astype(np.uint32), columns.astype(np.uint32), as_floats(np.concatenate([f.data for f in factors]))
 
 
-def _schedules(rows: Array, slabs: int) -> tuple[list[Array], list[Array]]:
+def _schedules(tiles: Tiles, slabs: int) -> tuple[list[Array], list[Array]]:
     """Two rounds of steps, each with a list for every slab of rows. The result does not depend on the slabs.
 
-    A row's dual step follows the primal step of the next row at once, while both are in cache, so an iteration
+    A tile's dual step follows the primal step of the tile below it at once, while both are in cache, so an iteration
     passes over memory once. Only the primal steps at the slabs' ends have to be taken beforehand.
     """
-    by_row = np.split(np.arange(len(rows)), np.flatnonzero(np.diff(rows)) + 1)
+    rows, columns = tiles.rows, tiles.columns
+    slab_of = np.searchsorted(rows, rows) * slabs // len(rows)
     ends, sweeps = [], []
-    for _, group in itertools.groupby(by_row, lambda tiles: tiles[0] * slabs // len(rows)):
-        slab = list(group)
-        ends.append(np.array([(PRIMAL_STEP, tile) for tile in np.union1d(slab[0], slab[-1])]))
-        steps = []
-        for index, row in enumerate(slab):
-            steps += [(PRIMAL_STEP, tile) for tile in (slab[index + 1] if index + 2 < len(slab) else ())]
-            steps += [(DUAL_STEP, tile) for tile in row]
-        sweeps.append(np.array(steps))
+    for own in (np.flatnonzero(slab_of == slab) for slab in np.unique(slab_of)):
+        is_end = np.isin(rows[own], rows[own[[0, -1]]])
+        ends.append(np.array([(PRIMAL_STEP, tile) for tile in own[is_end]]))
+        steps = [(rows[tile], columns[tile], PRIMAL_STEP, tile) for tile in own[~is_end]]
+        steps += [(rows[tile] + 1, columns[tile], DUAL_STEP, tile) for tile in own]
+        sweeps.append(np.array([step[2:] for step in sorted(steps)]))
     return ends, sweeps
 
 
@@ -98,14 +96,14 @@ class PrimalDual:
         nodes, count, self._moving_target = space.nodes, len(tiles.rows), samples.moving_target
         taus, sigmas = step_sizes(prior, space.name)
         weights = nodes.weights * [all(prior.scales[axis] for axis in axes) for axes in TERM_AXES]
-        analysis = space.analysis(samples.points)
+        matrix, _, (analysis, synthesis) = space.matrices(samples.points)
         shape = (count + 1, len(nodes.points) + 1)
         self.problem = Problem(
             aligned_zeros(*shape, PRIMALS),
             aligned_zeros(*shape, PRIMALS),
             aligned_zeros(*shape, TERMS),
             tiles.pack(samples.values, aligned_zeros(count, len(samples.points))),
-            tiles.pack(start @ dense(analysis).T, aligned_zeros(count, len(samples.points))),
+            tiles.pack(start @ matrix.T, aligned_zeros(count, len(samples.points))),
             tiles.pack(samples.weights, aligned_zeros(count)),
             as_floats(samples.counts / pair_size(samples.points)),
             tiles.links,
@@ -113,7 +111,7 @@ class PrimalDual:
             nodes.links,
             as_floats(weights**2 * [sigmas[len(axes) - 1] for axes in TERM_AXES]),
             as_floats(np.divide(1, weights**2, out=np.zeros_like(weights), where=weights > 0)),
-            *_stacked([*analysis, *space.synthesis(samples.points)], shape[1]),
+            *_stacked([*analysis, *synthesis], shape[1]),
             sum(factor.shape[0] for factor in analysis),
             tuple(np.float32(scale) for scale in prior.scales),
             (np.float32(prior.alpha), np.float32(SECOND_ORDER_RATIO * prior.alpha)),
@@ -121,7 +119,7 @@ class PrimalDual:
             np.float32(_RELAXATION),
         )
         tiles.pack(start, self.problem.primal[:-1, :-1, RHO])
-        self._rounds = _schedules(tiles.rows, threads())
+        self._rounds = _schedules(tiles, threads())
         self._work = [aligned_zeros(2 * shape[1] + len(self.problem.row_ends) + TERMS) for _ in self._rounds[0]]
         self._moves = np.zeros((count, 4))
         self._metric = taus[0] / np.concatenate([taus, sigmas])
@@ -152,4 +150,4 @@ def solve(space: Space, region: Mask, samples: Samples, prior: Prior, start: Flo
     iterations, converged = 0, False
     while iterations < stop.max_iterations and not converged:
         iterations, converged = iterations + 1, stop.reached(solver.iterate(), norm_squared)
-    return Solution(solver.rho @ dense(space.analysis(at)).T, iterations, converged, stop.changes or ())
+    return Solution(solver.rho @ space.matrices(at).analysis.T, iterations, converged, stop.changes or ())

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any
+from functools import lru_cache, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -37,7 +37,11 @@ class Space:
 
     @classmethod
     def of(cls, name: str, lattice: Array) -> "Space":
-        return cls(name, Nodes.half_of(lattice if name == "q" else cube(int(np.abs(lattice).max()))))
+        return _space(name, _key(lattice))
+
+    def matrices(self, points: Array) -> "Transform":
+        """The slices of a scan all ask for the same few, which take as long to make as several iterations."""
+        return _transform(self, _key(points))
 
     def analysis(self, points: Array) -> list[Any]:
         """Sparse factors, in the order applied, that take the nodes to the signal at `points`."""
@@ -55,6 +59,35 @@ class Space:
         factors[0] = factors[0] @ scipy.sparse.diags_array(pair_size(points).astype(float))
         factors[-1] = scipy.sparse.diags_array(1 / self.nodes.multiplicity) @ factors[-1]
         return [factor.tocsr() for factor in factors]
+
+
+class Transform(NamedTuple):
+    """Do not change these."""
+
+    analysis: Array
+    synthesis: Array
+    factors: tuple[list[Any], list[Any]]
+    """Of the two."""
+
+
+def _key(points: Array) -> bytes:
+    return np.asarray(points, np.int64).tobytes()
+
+
+def _points(key: bytes) -> Array:
+    return np.frombuffer(key, np.int64).reshape(-1, 3)
+
+
+@lru_cache(maxsize=2)
+def _space(name: str, key: bytes) -> Space:
+    lattice = _points(key)
+    return Space(name, Nodes.half_of(lattice if name == "q" else cube(int(np.abs(lattice).max()))))
+
+
+@lru_cache(maxsize=4)
+def _transform(space: Space, key: bytes) -> Transform:
+    analysis, synthesis = space.analysis(_points(key)), space.synthesis(_points(key))
+    return Transform(dense(analysis), dense(synthesis), (analysis, synthesis))
 
 
 def dense(factors: Sequence[Any]) -> Array:

@@ -53,7 +53,9 @@ def estimate_sensitivities(coil_images: Array, lines: Mask, noise: float) -> Arr
     width = min(_WINDOW, min(sizes) // 3 + 1)
     windows = sliding_window_view(centre, (width, width), axis=(1, 2)).transpose(1, 2, 0, 3, 4)
     windows = windows.reshape(-1, count * width**2)
-    _, singular, basis = np.linalg.svd(windows, full_matrices=False)
+    # The right singular vectors, from the strongest down. Those that are kept are far above the rounding of a square.
+    powers, vectors = np.linalg.eigh(np.matmul(windows.T, windows.conj(), dtype=complex))
+    singular, basis = np.sqrt(np.maximum(powers[::-1], 0)), vectors.T[::-1].astype(np.complex64)
     floor = max(_LEAST_SINGULAR_SHARE * singular[0], 2**0.5 * noise * np.sqrt(windows.shape).sum())
     basis = basis[: max(1, np.count_nonzero(singular > floor))].reshape(-1, count, width, width)
 
