@@ -104,6 +104,8 @@ def execute(plan: Callable[[Inputs], Job], inputs: Inputs, options: RunOptions) 
             progress.warn(warning)
         run(job, store, options, progress)
         _report(store, job, progress)
+        # It holds the inflated input, whose room the export can use.
+        del job
         if naming is not None:
             paths = export_nifti(store, naming, options.overwrite)
             progress.say(f"wrote {', '.join(path.name for path in paths) or 'no maps'} in {options.nifti}")

@@ -1,9 +1,11 @@
 """The body of a gzip file, compressed on all threads."""
 
 import itertools
+import operator
 import struct
 import zlib
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -28,10 +30,19 @@ def write_deflated(file: BinaryIO, pieces: Iterable[Any]) -> None:
     flat = (np.frombuffer(piece, np.uint8) for piece in pieces)
     sections = (piece[at : at + _SECTION_BYTES] for piece in flat for at in range(0, len(piece), _SECTION_BYTES))
     checksum = size = 0
-    while batch := list(itertools.islice(sections, _SECTIONS_PER_THREAD * threads())):
-        for section, packed in zip(batch, parallel_map(_deflate, batch), strict=True):
+    done: list[tuple[Array, Any]] = []
+
+    def write() -> None:
+        nonlocal checksum, size
+        for section, packed in done:
             checksum, size = isal_zlib.crc32(section.data, checksum), size + len(section)
             file.writelines(packed)
+
+    while batch := list(itertools.islice(sections, _SECTIONS_PER_THREAD * threads())):
+        # One thread writes the last batch while the others begin this one.
+        _, *packed = parallel_map(operator.call, [write, *(partial(_deflate, section) for section in batch)])
+        done = list(zip(batch, packed, strict=True))
+    write()
     file.write(_EMPTY_LAST_BLOCK + struct.pack("<II", checksum, size % 2**32))
 
 

@@ -7,6 +7,7 @@ for one, or in another process, the image is simply inflated again.
 import itertools
 import math
 import shutil
+import sys
 import tempfile
 import threading
 import uuid
@@ -187,8 +188,12 @@ def head_start(places: Iterable[Path]) -> Iterator[None]:
 
     thread = threading.Thread(target=work, daemon=True)
     thread.start()
+    # The thread needs the GIL for a moment after each piece, and by default would wait 5 ms for it.
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(interval / 50)
     try:
         yield
     finally:
+        sys.setswitchinterval(interval)
         stop.set()
         thread.join()

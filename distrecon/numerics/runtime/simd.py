@@ -1,4 +1,4 @@
-"""Sixteen float32 values, or a whole row of a small matrix, as one number in a compiled kernel.
+"""Sixteen float32 values, or a small matrix's row of float64 ones, as one number in a compiled kernel.
 
 A stencil may read sixty places at once. LLVM cannot prove that they never overlap, and so leaves such a loop scalar.
 It also makes little of loops as short as forty values. With this type the vectors are explicit, and LLVM cuts them
@@ -25,6 +25,8 @@ Width = tuple[int, ...]
 
 _LINE_BYTES = 64
 _LINES = {types.float32: ir.VectorType(ir.FloatType(), LANES), types.float64: ir.VectorType(ir.DoubleType(), 8)}
+# What an array holds, and as what that is computed. int16 takes half the time to fetch.
+_COMPUTED = {types.float32: types.float32, types.float64: types.float64, types.int16: types.float32}
 _INT, _WORD = ir.IntType(32), ir.IntType(64)
 _FLAGS = ("contract", "nsz")
 
@@ -42,14 +44,14 @@ class _Model(models.PrimitiveModel):
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> Array:
-    memory = np.zeros(math.prod(shape) + LANES, dtype)
+    memory = np.zeros(math.prod(shape) + _LINE_BYTES, dtype)
     skip = -memory.ctypes.data % _LINE_BYTES // memory.itemsize
     return memory[skip : skip + math.prod(shape)].reshape(shape)
 
 
-def aligned_zeros(*shape: int) -> Array:
-    """An array of `shape` vectors of float32, none of which straddles two cache lines."""
-    return _aligned((*shape, LANES), np.float32)
+def aligned_zeros(*shape: int, dtype: Any = np.float32) -> Array:
+    """An array of `shape` vectors of sixteen, none of which straddles two cache lines."""
+    return _aligned((*shape, LANES), dtype)
 
 
 def as_rows(values: Array, multiple: int = 8) -> Array:
@@ -83,7 +85,8 @@ def _lines(context: Any, builder: Any, lanes: _Lanes, kind: Any, value: Any) -> 
 
 
 def _addresses(context: Any, builder: Any, signature: Any, values: Any, lines: int, check: bool = True) -> list[Any]:
-    array, line = context.make_array(signature.args[0])(context, builder, values[0]), _LINES[signature.args[0].dtype]
+    array, dtype = context.make_array(signature.args[0])(context, builder, values[0]), signature.args[0].dtype
+    line = ir.VectorType(context.get_data_type(dtype), _LINES[_COMPUTED[dtype]].count)
     if check and context.enable_boundscheck:
         cgutils.do_boundscheck(context, builder, values[1], builder.udiv(array.nitems, _WORD(lines * line.count)))
     first = builder.bitcast(array.data, ir.ArrayType(line, lines).as_pointer())
@@ -91,32 +94,46 @@ def _addresses(context: Any, builder: Any, signature: Any, values: Any, lines: i
 
 
 def _holds_vectors(array: Any) -> bool:
-    return isinstance(array, types.Array) and array.dtype in _LINES and array.layout == "C"
+    return isinstance(array, types.Array) and array.dtype in _COMPUTED and array.layout == "C"
 
 
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     addresses = _addresses(context, builder, signature, values, signature.return_type.lines)
-    return cgutils.pack_array(builder, [builder.load(address, align=4) for address in addresses])
+    lines = [builder.load(address, align=2) for address in addresses]
+    if signature.args[0].dtype == types.int16:
+        lines = [builder.sitofp(line, _LINES[types.float32]) for line in lines]
+    return cgutils.pack_array(builder, lines)
+
+
+def _rounded(builder: Any, line: Any) -> Any:
+    """To the nearest int16, for values within ±2²². Adding 1.5 × 2²³ leaves the whole number in the last bits."""
+    integers, shift = ir.VectorType(_INT, LANES), line.type([1.5 * 2**23] * LANES)
+    whole = builder.sub(builder.bitcast(builder.fadd(line, shift), integers), builder.bitcast(shift, integers))
+    for beyond, end in (("<", integers([-(2**15)] * LANES)), (">", integers([2**15 - 1] * LANES))):
+        whole = builder.select(builder.icmp_signed(beyond, whole, end), end, whole)
+    return builder.trunc(whole, ir.VectorType(ir.IntType(16), LANES))
 
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """One cache line."""
-    return (_Lanes(array.dtype)(array, types.intp), _load) if _holds_vectors(array) else None
+    return (_Lanes(_COMPUTED[array.dtype])(array, types.intp), _load) if _holds_vectors(array) else None
 
 
 @intrinsic
 def load_row(typing: Any, array: Any, index: Any, width: Any) -> Any:
-    return (_Lanes(array.dtype, len(width))(array, types.intp, width), _load) if _holds_vectors(array) else None
+    if not _holds_vectors(array):
+        return None
+    return _Lanes(_COMPUTED[array.dtype], len(width))(array, types.intp, width), _load
 
 
 @intrinsic
 def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        for line, address in enumerate(_addresses(context, builder, signature, values, value.lines)):
-            builder.store(builder.extract_value(values[2], line), address, align=4)
+        for number, address in enumerate(_addresses(context, builder, signature, values, value.lines)):
+            line = builder.extract_value(values[2], number)
+            builder.store(_rounded(builder, line) if array.dtype == types.int16 else line, address, align=2)
 
-    is_valid = _holds_vectors(array) and isinstance(value, _Lanes) and value.dtype == array.dtype
+    is_valid = _holds_vectors(array) and isinstance(value, _Lanes) and value.dtype == _COMPUTED[array.dtype]
     return (types.void(array, types.intp, value), emit) if is_valid else None
 
 

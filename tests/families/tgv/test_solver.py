@@ -85,6 +85,20 @@ def test_so_it_is_with_coils_phases_an_intensity_field_and_undersampled_k_space(
     assert_optimal("r", Samples(points, counts, gain**2, np.zeros((PIXELS, 8)), target), misfit, Prior(0.05, SCALES))
 
 
+@pytest.mark.parametrize(("alpha", "tolerance", "dtype"), [(0.01, 3e-3, "i2"), (0.3, 3e-3, "i2"), (0.1, 1e-4, "f4")])
+def test_the_dual_is_rounded_only_where_that_changes_nothing(alpha, tolerance, dtype):
+    space, values = Space.of("r", TINY.all_points), 0.5 + 0.2 * random_volume((PIXELS, len(TINY.points)))
+    samples, enough = Samples(TINY.points, TINY.multiplicity, np.ones(PIXELS), values), tolerance**2 * np.sum(values**2)
+    start = np.zeros((PIXELS, len(space.nodes.points)), np.float32)
+    with thread_budget(1):
+        chosen, exact = (PrimalDual(space, REGION, samples, Prior(alpha, SCALES), start, end) for end in (enough, 0))
+        residuals = np.array([(chosen.iterate(), exact.iterate()) for _ in range(2000)])
+    assert (chosen.problem.dual.dtype, exact.problem.dual.dtype) == (dtype, "f4")
+    ours, theirs = np.argmax(residuals < enough, axis=0)
+    assert 0 < theirs == pytest.approx(ours, abs=1)
+    assert relative_error(chosen.rho, exact.rho) < tolerance / 5
+
+
 def denoise(name, image, alpha):
     """An image that is the same all over the lattice, or all over the propagator's cube."""
     profile = np.ones(len(TINY.points)) if name == "q" else 27**0.5 * (np.arange(len(TINY.points)) == 0)

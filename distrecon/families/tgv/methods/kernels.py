@@ -2,7 +2,8 @@
 
 Arrays are (tile, node, component, lane). Each ends in a tile and a node of zeros, at which the links to
 missing neighbours point. The components of `primal` are v and then ρ, and those of `dual` are the terms of
-`domain.TERM_AXES`. Each dual value is stored times its term's weight, so the adjoint needs no weights.
+`domain.TERM_AXES`. Each dual value is stored times its term's weight, so the adjoint needs no weights, and in units
+of `dual_unit`.
 """
 
 # The closures are called within the pass of the loop that makes them, and Numba inlines them.
@@ -40,7 +41,8 @@ class Problem(NamedTuple):
     primal: Floats
     leap: Floats
     """The extrapolated primal, 2x̃ − x."""
-    dual: Floats
+    dual: Array
+    dual_unit: np.float32
     target: Floats
     """(tile, point, lane): the signal that the data term pulls towards."""
     signal: Floats
@@ -52,7 +54,7 @@ class Problem(NamedTuple):
     tile_weights: Floats
     node_links: Array
     node_gains: Floats
-    """(node, term): σ times the square of the term's weight."""
+    """(node, term): σ times the square of the term's weight, in the dual's units."""
     node_metric: Floats
     """(node, term): one over the square of the weight, or zero."""
     row_ends: Array
@@ -63,7 +65,7 @@ class Problem(NamedTuple):
     scales: tuple[np.float32, ...]
     """Of the difference along each axis."""
     alphas: tuple[np.float32, np.float32]
-    """Of the first-order and the second-order term."""
+    """Of the first-order and the second-order term, in the dual's units."""
     taus: tuple[np.float32, np.float32]
     """Of ρ and v."""
     relaxation: np.float32
@@ -101,7 +103,7 @@ def _places(problem: Problem, tile: int, node: int, size: int) -> Any:
 def _step_v(problem: Problem, tile: int, work: Floats) -> float:
     """Update v, and leave ∇ᵀp in `work`."""
     primal, leap, dual, h = problem.primal, problem.leap, problem.dual, problem.scales
-    tau, relaxation, nodes = problem.taus[1], problem.relaxation, problem.primal.shape[1]
+    tau, relaxation, nodes = problem.taus[1] * problem.dual_unit, problem.relaxation, problem.primal.shape[1]
     root_half = np.float32(0.5**0.5)
     moved = spread(0)
     for node in range(nodes - 1):
@@ -165,7 +167,7 @@ def _step_rho(problem: Problem, tile: int, work: Floats) -> float:
     at, stepped = tile * (nodes + 1) * PRIMALS + RHO, nodes + 1
     products = stepped + nodes
     for node in range(nodes):
-        gradient = load(work, node) + load(work, links[node, 6])
+        gradient = problem.dual_unit * (load(work, node) + load(work, links[node, 6]))
         store(work, stepped + node, load(primal, at + node * PRIMALS) - tau * gradient)
 
     _multiply(problem, work, products, 0, problem.analysis_rows)

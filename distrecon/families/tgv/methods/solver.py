@@ -11,7 +11,7 @@ from distrecon.numerics.runtime.simd import LANES, aligned_zeros
 from distrecon.numerics.runtime.threads import parallel_map, threads
 from distrecon.numerics.vectors import Stop
 
-from .domain import TERM_AXES, Tiles
+from .domain import AXES, TERM_AXES, Tiles
 from .kernels import DUAL_STEP, PRIMAL_STEP, PRIMALS, RHO, TERMS, Problem, sweep
 from .samples import Samples
 from .spaces import Space, pair_size
@@ -20,6 +20,10 @@ SECOND_ORDER_RATIO = 2.0
 """α₀ / α₁, as in the paper."""
 
 _RELAXATION = 1.9
+# In units of α. The larger ball has a radius of 2, and a relaxed step across it ends at 5.6.
+_DUAL_RANGE = 6
+# Of the squared residual at which the solver stops, over that which rounding leaves.
+_ROUNDING_MARGIN = 50
 # How the product of the steps, which the operator's norm fixes, is shared out. The dual is of size α and ρ
 # of size one, so τ goes as 1/α. These change the speed alone. A propagator's v is small, and a signal's is not.
 _TAU_ALPHA, _LEAST_TAU = 0.03, 0.5
@@ -90,18 +94,24 @@ class PrimalDual:
     the metric gives the same map with a target that moves. The optimum and the steps stay the same.
     """
 
-    def __init__(self, space: Space, region: Mask, samples: Samples, prior: Prior, start: Floats):
-        """`start` is ρ, by pixel and node."""
+    def __init__(self, space: Space, region: Mask, samples: Samples, prior: Prior, start: Floats, enough: float = 0):
+        """`start` is ρ, by pixel and node. `enough` is the result of `iterate` at which the caller will stop.
+
+        The dual is most of the memory that an iteration waits for. If its rounding is far below `enough`, it is int16.
+        """
         self.tiles = tiles = Tiles.covering(region)
         nodes, count, self._moving_target = space.nodes, len(tiles.rows), samples.moving_target
         taus, sigmas = step_sizes(prior, space.name)
         weights = nodes.weights * [all(prior.scales[axis] for axis in axes) for axes in TERM_AXES]
         matrix, _, (analysis, synthesis) = space.matrices(samples.points)
-        shape = (count + 1, len(nodes.points) + 1)
+        shape, unit = (count + 1, len(nodes.points) + 1), _DUAL_RANGE * prior.alpha / 2**15
+        rounding = start.size * unit**2 / 12 * float(taus[0] / sigmas @ (AXES, TERMS - AXES))
+        dtype, unit = (np.int16, unit) if _ROUNDING_MARGIN * rounding < enough else (np.float32, 1.0)
         self.problem = Problem(
             aligned_zeros(*shape, PRIMALS),
             aligned_zeros(*shape, PRIMALS),
-            aligned_zeros(*shape, TERMS),
+            aligned_zeros(*shape, TERMS, dtype=dtype),
+            np.float32(unit),
             tiles.pack(samples.values, aligned_zeros(count, len(samples.points))),
             tiles.pack(start @ matrix.T, aligned_zeros(count, len(samples.points))),
             tiles.pack(samples.weights, aligned_zeros(count)),
@@ -109,12 +119,12 @@ class PrimalDual:
             tiles.links,
             tiles.weights,
             nodes.links,
-            as_floats(weights**2 * [sigmas[len(axes) - 1] for axes in TERM_AXES]),
+            as_floats(weights**2 * [sigmas[len(axes) - 1] / unit for axes in TERM_AXES]),
             as_floats(np.divide(1, weights**2, out=np.zeros_like(weights), where=weights > 0)),
             *_stacked([*analysis, *synthesis], shape[1]),
             sum(factor.shape[0] for factor in analysis),
             tuple(np.float32(scale) for scale in prior.scales),
-            (np.float32(prior.alpha), np.float32(SECOND_ORDER_RATIO * prior.alpha)),
+            (np.float32(prior.alpha / unit), np.float32(SECOND_ORDER_RATIO * prior.alpha / unit)),
             (np.float32(taus[0]), np.float32(taus[1])),
             np.float32(_RELAXATION),
         )
@@ -122,7 +132,7 @@ class PrimalDual:
         self._rounds = _schedules(tiles, threads())
         self._work = [aligned_zeros(2 * shape[1] + len(self.problem.row_ends) + TERMS) for _ in self._rounds[0]]
         self._moves = np.zeros((count, 4))
-        self._metric = taus[0] / np.concatenate([taus, sigmas])
+        self._metric = taus[0] / np.concatenate([taus, sigmas / unit**2])
 
     @property
     def rho(self) -> Floats:
@@ -145,8 +155,8 @@ class PrimalDual:
 
 def solve(space: Space, region: Mask, samples: Samples, prior: Prior, start: Floats, stop: Stop, at: Array) -> Solution:
     """The signal at the points `at`, once the residual is below the tolerance times the norm of the samples."""
-    solver = PrimalDual(space, region, samples, prior, start)
     norm_squared = float(np.square(samples.values).sum(dtype=float))
+    solver = PrimalDual(space, region, samples, prior, start, stop.tolerance**2 * norm_squared)
     iterations, converged = 0, False
     while iterations < stop.max_iterations and not converged:
         iterations, converged = iterations + 1, stop.reached(solver.iterate(), norm_squared)
