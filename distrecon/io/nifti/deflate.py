@@ -1,10 +1,9 @@
 """The body of a gzip file, compressed on all threads."""
 
 import itertools
-import operator
 import struct
 import zlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, BinaryIO
 
@@ -40,8 +39,8 @@ def write_deflated(file: BinaryIO, pieces: Iterable[Any]) -> None:
 
     while batch := list(itertools.islice(sections, _SECTIONS_PER_THREAD * threads())):
         # One thread writes the last batch while the others begin this one.
-        _, *packed = parallel_map(operator.call, [write, *(partial(_deflate, section) for section in batch)])
-        done = list(zip(batch, packed, strict=True))
+        steps: list[Callable[[], Any]] = [write, *(partial(_deflate, section) for section in batch)]
+        done = list(zip(batch, parallel_map(lambda step: step(), steps)[1:], strict=True))
     write()
     file.write(_EMPTY_LAST_BLOCK + struct.pack("<II", checksum, size % 2**32))
 

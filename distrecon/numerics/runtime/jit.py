@@ -36,7 +36,10 @@ def kernel(function: Function) -> Function:
     Numba checks its cache against the function's own file only, so a kernel calls no kernel
     from another file.
     """
-    compiled = numba.njit(**_OPTIONS)(function)
+    compiled: Any = numba.njit(**_OPTIONS)(function)
+    # For each plain number that a kernel passes, Numba would compile the callee again.
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda types, named: template(tuple(map(numba.types.unliteral, types)), named)
     # Raised if neither the install nor the user's cache folder can be written.
     with suppress(RuntimeError):
         compiled._cache = _Cache(function)

@@ -125,10 +125,10 @@ class Outputs:
         return 4 * math.prod(min(steps[dim], sizes[dim]) for dim in SPACE) * (sum(values) + 2 * max(values))
 
     def write(self, io: BlockIO, inside: Mask, signal: Callable[[slice], Floats]) -> None:
-        """Store a block's maps. `signal` gives some rows of `array[inside]`, at `Placement.signal_points`."""
+        """Store a block's maps. `signal` gives some voxels of `inside`, x fastest, at `Placement.signal_points`."""
         maps = io.once("maps", lambda: Maps(self.lattice, self.settings, self.placement.scattered))
         sizes = self.layout.sizes
-        places = np.ravel_multi_index(np.nonzero(inside), inside.shape, order="F")
+        places = np.flatnonzero(inside.T)
         extra = {name: [sizes[dim] for dim in dims] for name, (_, _, *dims) in self._maps.items()}
         flat = {name: np.zeros((inside.size, *shape), np.float32, order="F") for name, shape in extra.items()}
 

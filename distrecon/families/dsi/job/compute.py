@@ -8,9 +8,8 @@ from scipy.sparse import csc_array
 
 from distrecon.engine.job import BlockIO
 from distrecon.engine.notes import Notes
-from distrecon.io.scan.diffusion import DwiReader
+from distrecon.families.voxel_copy import VoxelCopy
 from distrecon.numerics.arrays import Array, Floats, Mask
-from distrecon.numerics.groups import scaled_groups
 
 from ..methods.floor import NoiseFloor
 from ..methods.maps.error import propagator_error_percent, signal_error_percent
@@ -21,23 +20,14 @@ from ..reading.scan import LARGEST_SIGNAL
 from ..settings import DsiSettings
 from .arrays import Outputs
 
-GROUP = 64
-"""The volumes that are gathered before they are stored."""
 ERRORS = {"error_pdf": "propagator error against the full scan", "error_signal": "q-space error against the full scan"}
 Estimator = Callable[[Floats, Floats], Floats]
 """From the volumes and the noise level of voxels, both over s0, to their signal."""
 
 
-def copy_voxels(reader: DwiReader, io: BlockIO) -> None:
-    """One pass over the file, which keeps the mask's voxels divided by s0, in the order of the blocks."""
-    places = io.read("place")
-    s0, volumes = io.read("s0").ravel("F")[places], reader.volumes(places)
-    for group, members in enumerate(scaled_groups(volumes, GROUP, s0, LARGEST_SIGNAL)):
-        io.write("measured", members, group=group)
-
-
 @dataclass(frozen=True)
 class Reconstruct:
+    scan: VoxelCopy
     settings: DsiSettings
     outputs: Outputs
     gains: Array
@@ -83,12 +73,13 @@ class Reconstruct:
         estimate = io.once("solver", lambda: self._estimator(io, self.kept))
         compare = io.once("errors", lambda: self._errors(io)) if self.settings.acceleration else None
         inside = io.read("mask")
-        volumes = io.read("measured").reshape(-1, np.count_nonzero(inside))[: len(self.kept)].T
+        s0 = io.read("s0").T[inside.T]
+        volumes = self.scan.read(io, s0, LARGEST_SIGNAL).T
         errors = np.zeros((len(ERRORS), len(volumes)), np.float32)
         noise: Array = np.zeros(len(volumes), np.float32)
         if self.removes_floor:
             with np.errstate(over="ignore"):
-                noise = io.read("noise")[inside] / io.read("s0")[inside]
+                noise = io.read("noise").T[inside.T] / s0
 
         def signal(rows: slice) -> Floats:
             result = estimate(volumes[rows], noise[rows])
@@ -100,7 +91,7 @@ class Reconstruct:
         if compare:
             for name, values in zip(ERRORS, errors, strict=True):
                 volume = np.zeros(inside.shape, np.float32)
-                volume[inside] = values
+                volume.T[inside.T] = values
                 io.write(name, volume)
 
 

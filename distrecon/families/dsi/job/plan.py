@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from distrecon.engine.blocks import Block, tile
-from distrecon.engine.job import ArraySpec, Job, Stage
+from distrecon.engine.job import Job, Stage
 from distrecon.errors import InputError
+from distrecon.families.voxel_copy import VoxelCopy
 from distrecon.io.grid import SPACE
 from distrecon.numerics.arrays import Array, Mask
 
@@ -22,11 +22,12 @@ from ..reading.scan import Acquisition, survey_acquisition
 from ..reading.trained_model import ARRAYS, Model, load_model
 from ..settings import DsiInputs, DsiSettings, refuse_unused
 from .arrays import Outputs
-from .compute import ERRORS, GROUP, Errors, Reconstruct, copy_voxels, summarise_errors
+from .compute import ERRORS, Errors, Reconstruct, summarise_errors
 
 # Voxels of the mask in a block: a fraction of a second's work for the closed forms, and some seconds for the rest.
 _CLOSED_FORM_VOXELS, _ITERATIVE_VOXELS = 16384, 2048
 _BLOCK_BYTES = 200 * 2**20
+_GROUP, _CHUNK_VOXELS = 64, 8192
 
 
 def plan(inputs: DsiInputs, settings: DsiSettings) -> Job:
@@ -59,38 +60,31 @@ def plan(inputs: DsiInputs, settings: DsiSettings) -> Job:
 
     outputs = _cut(scan, settings, _ITERATIVE_VOXELS if method.defaults else _CLOSED_FORM_VOXELS)
     blocks, places = _blocks(scan.mask, outputs)
+    copy = VoxelCopy([scan.reader], np.ones(len(kept), bool), _GROUP).for_blocks(blocks, places, scan.mask.size)
     learned = {}
     if method.learns == "prior":
         learned = {"mean": problem.prior.mean, "covariance": problem.prior.covariance}
     elif method.learns == "dictionary":
         learned = {"dictionary": problem.dictionary}
-    sizes = {**outputs.layout.sizes, "group": math.ceil(len(kept) / GROUP), "member": GROUP, "voxel": len(places)}
+    sizes = {**outputs.layout.sizes, **copy.sizes, "voxel": len(places)}
     sizes |= {dim: n for name in learned for dim, n in zip(ARRAYS[name].dims, learned[name].shape, strict=True)}
     errors = {name: outputs.volume(title, "%") for name, title in ERRORS.items()} if settings.acceleration else {}
     noises = {} if noise is None else {"noise": np.where(scan.mask, noise, np.float32(0))}
     arrays = outputs.arrays | errors | {name: outputs.volume("standard deviation of the noise", "1") for name in noises}
-    scratch = {
-        "place": ArraySpec(("voxel",), "int64"),
-        "measured": ArraySpec(("group", "member", "voxel"), steps={"group": 1, "member": GROUP, "voxel": 8192}),
-        **{name: ARRAYS[name] for name in learned},
-    }
+    scratch = copy.arrays(_CHUNK_VOXELS) | {name: ARRAYS[name] for name in learned}
 
     grid_bytes, largest = 4 * scan.mask.size, max(b.extent["voxel"].stop - b.extent["voxel"].start for b in blocks)
     stages = [
-        Stage(
-            "input",
-            partial(copy_voxels, scan.reader),
-            ("measured",),
-            memory_bytes=4 * grid_bytes + 3 * 4 * GROUP * len(places),
-            on_client=not scan.reader.image.portable,
-        ),
+        copy.stage(len(places)),
         Stage(
             "reconstruct",
-            Reconstruct(settings, outputs, scan.gains, kept, problem.prior.noise if learned else 0, bool(noises)),
+            Reconstruct(
+                copy.sent, settings, outputs, scan.gains, kept, problem.prior.noise if learned else 0, bool(noises)
+            ),
             (*outputs.writes, *errors),
             blocks,
             memory_bytes=outputs.memory_bytes
-            + 8 * len(kept) * (largest + 8192)
+            + 8 * len(kept) * (largest + _CHUNK_VOXELS)
             + 64 * len(placement.signal_points) ** 2,
         ),
     ]
@@ -148,7 +142,7 @@ def _blocks(mask: Mask, outputs: Outputs) -> tuple[list[Block], Array]:
     blocks, places, start = [], [], 0
     for block in tile(outputs.layout.sizes, outputs.steps):
         box = [block.core.get(dim, slice(0, None)) for dim in SPACE]
-        found = [index + part.start for index, part in zip(np.nonzero(mask[*box]), box, strict=True)]
+        found = [index + part.start for index, part in zip(np.nonzero(mask[*box].T)[::-1], box, strict=True)]
         if count := len(found[0]):
             blocks.append(Block(block.core, {**block.extent, "voxel": slice(start, start := start + count)}))
             places.append(np.ravel_multi_index(found, mask.shape, order="F"))

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from distrecon.engine.job import BlockIO
-from distrecon.io.scan.diffusion import DwiReader
-from distrecon.numerics.arrays import Array, Floats, Mask, as_floats
-from distrecon.numerics.groups import scaled_groups
+from distrecon.families.voxel_copy import VoxelCopy
+from distrecon.numerics.arrays import Array, Floats, as_floats
 
 from ..methods import rim
 from ..methods.basis import Model, given_angles
@@ -29,29 +28,15 @@ from .arrays import Outputs
 from .notes import Fit, Noise, Pulses, Summary
 from .slabs import Slabs
 
-GROUP = 8
-"""The echoes that are gathered before they are stored."""
-# Echoes are stored in units of the typical voxel. A wilder value than this would overflow when squared.
+# Echoes are fitted in units of the typical voxel. A wilder value than this would overflow when squared.
 _LARGEST_SIGNAL = 1e12
 _LOW_SNR = 30
 _FEW_DROPPED = 0.01
 
 
-def copy_echoes(readers: list[DwiReader], used: Mask, scale: float, io: BlockIO) -> None:
-    """Keep the mask's voxels, in the order of the slabs. One file is one block; else a block is a group of files."""
-    first = 0
-    if len(readers) > 1:
-        first = io.block.core["group"].start
-        readers = readers[GROUP * first : GROUP * (first + 1)]
-    places, picks = io.read_shared("place"), io.read_shared("pick")
-    volumes = itertools.compress((volume for reader in readers for volume in reader.volumes(places)), used)
-    for group, members in enumerate(scaled_groups(volumes, GROUP, scale, _LARGEST_SIGNAL), first):
-        io.write("echoes", members, group=group)
-        io.write("sample", members[:, picks], group=group)
-
-
 @dataclass(frozen=True)
 class Steps:
+    scan: VoxelCopy
     settings: T2Settings
     planned: Model
     windows: Windows
@@ -59,7 +44,7 @@ class Steps:
     slabs: Slabs
     voxel_size_mm: tuple[float, ...]
     scale: float
-    """The image's value for a stored echo of 1."""
+    """The image's value for a fitted echo of 1."""
     has_angles: bool
 
     def _model(self, io: BlockIO) -> Model:
@@ -69,8 +54,7 @@ class Steps:
         return replace(self.planned, profile=Sinc(found.time_bandwidth, found.width, found.optimised))
 
     def _signals(self, io: BlockIO, name: str) -> Floats:
-        stored = io.read(name)
-        return as_floats(stored.reshape(-1, stored.shape[-1])[: len(self.planned.echo_times_ms)].T)
+        return as_floats(self.scan.read(io, self.scale, _LARGEST_SIGNAL, name).T)
 
     def _voxelwise(self, signals: Floats, model: Model, angles_deg: Array | None, floor: Floor) -> Fits:
         settings, pools = self.settings, self.windows if self.settings.penalises_by_pool else None
@@ -108,7 +92,7 @@ class Steps:
     def fit(self, io: BlockIO) -> Fit:
         measured, model, settings = io.notes(Noise), self._model(io), self.settings
         levels, inside = Levels(**measured.model_dump(include=set(Levels._fields))), io.read("inside")
-        signals, floor = self._signals(io, "echoes"), Floor(measured.floor, settings.coils or 1)
+        signals, floor = self._signals(io, "measured"), Floor(measured.floor, settings.coils or 1)
         fits = self._voxelwise(signals, model, io.read("given_angle") if self.has_angles else None, floor)
         index, valid = self.slabs.voxels(inside), has_signal(signals, fits, model, levels.noise)
         is_rim = valid & (io.read("layer") == rim.DARK_EDGE) & (self._mwf(fits.distribution) > measured.rim_mwf)
@@ -133,7 +117,7 @@ class Steps:
 
     def fit_plain(self, io: BlockIO) -> Fit:
         """For a train that is too short for a distribution."""
-        model, inside, signals = self._model(io), io.read("inside"), self._signals(io, "echoes")
+        model, inside, signals = self._model(io), io.read("inside"), self._signals(io, "measured")
         angles = given_angles(model, len(signals), io.read("given_angle") if self.has_angles else None)
         maps = self._of_any_fit(signals, model, fit_single_t2(signals, model, angles))
         _write(io, inside.shape, self.slabs.voxels(inside), maps)

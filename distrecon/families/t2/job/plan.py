@@ -1,16 +1,14 @@
 """Plans a T2 job: checks the input, and cuts the mask into slabs."""
 
-import math
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from distrecon.engine.blocks import Block, tile
 from distrecon.engine.job import ArraySpec, Job, Stage
 from distrecon.errors import InputError
 from distrecon.families.layout import Layout
+from distrecon.families.voxel_copy import VoxelCopy
 from distrecon.io.grid import SPACE
 from distrecon.io.scan.choice import LONG_TRAIN
 from distrecon.numerics.arrays import Array
@@ -21,13 +19,13 @@ from ..methods.water_fractions import Windows
 from ..reading.scan import Acquisition, survey_acquisition
 from ..settings import T2Inputs, T2Settings
 from .arrays import Outputs
-from .compute import GROUP, Steps, copy_echoes
+from .compute import Steps
 from .notes import Fit, Noise, Pulses, Summary
 from .slabs import cut
 
 # Enough for a median within a few per cent.
 _SAMPLE_VOXELS = 2048
-_VOLUMES_IN_CHUNK = 10
+_VOLUMES_IN_CHUNK, _GROUP = 10, 8
 _BY_VOXEL = {"voxel": 2**15}
 
 
@@ -51,37 +49,22 @@ def plan(inputs: T2Inputs, settings: T2Settings) -> Job:
     early = scan.early[index]
     scale, picks = float(np.median(early)), _spread_by_rank(early, scan.last[index])
     has_angles = scan.angles_deg is not None
-    steps = Steps(settings, model, windows, outputs, slabs, tuple(grid.voxel_size_mm), scale, has_angles)
+    places, blocks = np.ravel_multi_index(index, grid.shape, order="F"), slabs.blocks(scan.mask)
+    copy = VoxelCopy(scan.readers, scan.used, _GROUP, has_sample=True).for_blocks(blocks, places, scan.mask.size)
+    steps = Steps(copy.sent, settings, model, windows, outputs, slabs, tuple(grid.voxel_size_mm), scale, has_angles)
 
     others = outputs.sizes(model)
     layout = Layout(grid, 1, None, others, {SPACE[slabs.axis]: slabs.step, **dict.fromkeys(others, _VOLUMES_IN_CHUNK)})
     maps, coordinates = outputs.maps(layout), outputs.coordinates(model)
-    scratch = {
-        "inside": maps["mask"],
-        "place": ArraySpec(("voxel",), "int64"),
-        "pick": ArraySpec(("sampled",), "int64"),
-        "echoes": ArraySpec(("group", "member", "voxel"), steps={"group": 1, "member": GROUP, **_BY_VOXEL}),
-        "sample": ArraySpec(("group", "member", "sampled"), steps={"group": 1}),
-    }
-    places = np.ravel_multi_index(index, grid.shape, order="F")
+    scratch = {"inside": maps["mask"], **copy.arrays(_BY_VOXEL["voxel"])}
     constants = {**layout.coordinates, "inside": scan.mask, "place": places, "pick": picks}
     constants |= {name: values for name, (_, values) in coordinates.items()}
     if scan.angles_deg is not None:
         scratch["given_angle"] = ArraySpec(("voxel",), steps=_BY_VOXEL)
         constants["given_angle"] = scan.angles_deg[index]
-    sizes = {**layout.sizes, "group": math.ceil(len(model.echo_times_ms) / GROUP), "member": GROUP}
-    sizes |= {"voxel": len(places), "sampled": len(picks)}
+    sizes = {**layout.sizes, **copy.sizes, "voxel": len(places), "sampled": len(picks)}
 
-    stages = [
-        Stage(
-            "input",
-            partial(copy_echoes, scan.readers, scan.used, scale),
-            ("echoes", "sample"),
-            tile(sizes, {"group": 1}) if len(scan.readers) > 1 else [Block()],
-            memory_bytes=16 * scan.mask.size + 4 * (4 * GROUP + 4) * len(places),
-            on_client=not all(reader.image.portable for reader in scan.readers),
-        )
-    ]
+    stages = [copy.stage(len(places))]
     if isinstance(model.profile, Sinc):
         stages.append(Stage(Pulses.stage, steps.find_pulses))
     fit, writes = steps.fit_plain, tuple(maps)
@@ -92,9 +75,7 @@ def plan(inputs: T2Inputs, settings: T2Settings) -> Job:
             constants["layer"] = rim.layers(scan.mask, scan.early / np.float32(scale), grid.voxel_size_mm)[index]
         stages.append(Stage(Noise.stage, steps.measure, memory_bytes=8 * len(places)))
         fit, writes = steps.fit, (*writes, "rim")
-    stages.append(
-        Stage(Fit.stage, fit, writes, slabs.blocks(scan.mask), slabs.memory_bytes(scan.mask, model, settings))
-    )
+    stages.append(Stage(Fit.stage, fit, writes, blocks, slabs.memory_bytes(scan.mask, model, settings)))
     stages.append(Stage(Summary.stage, steps.summarise, memory_bytes=16 * scan.mask.size))
 
     resolved = _resolved(scan, settings)

@@ -268,7 +268,7 @@ def _lower_floor(
     store(echoes, _FITTED, maximum((len(lifts) - 1.000001) * noise / (noise + maximum(decay, 0.0)), 0.0))
     for echo in range(_index(len(measured))):
         place = echoes[_FITTED, echo]
-        below = np.intp(place)
+        below = int(place)
         lift = lifts[_index(below)] + (place - below) * (lifts[_index(below + 1)] - lifts[_index(below)])
         moved = abs(measured[echo] - lift - echoes[_SIGNAL, echo])
         change, echoes[_SIGNAL, echo] = moved if moved > change else change, measured[echo] - lift
@@ -300,8 +300,7 @@ def fit_freely(
             work[_X, j] = 0.0
         searches, angle = (2, first) if fits.angle[voxel] < 0 else (0, fits.angle[voxel])
         low, best, high, at_best = -1, angle, len(mirrors), math.inf
-        # For a plain zero, Numba would compile the solver a second time.
-        other, at_other, count, floors = angle, math.inf, np.intp(0), _FLOOR_PASSES if noise > 0 else 0
+        other, at_other, count, floors = angle, math.inf, 0, _FLOOR_PASSES if noise > 0 else 0
         while True:
             energy = _project(tables.by_echo, angle, scratch)
             count = _solve(tables.grams, angle, 0.0, work, passive, columns, count)
@@ -359,7 +358,7 @@ def _choose_penalties(tissue: Array, penalties: Array, scratch: Scratch, count: 
     row = other = len(penalties) - 1
     if 0 < amount < math.inf and row > 0:
         place = moment / amount / (len(tissue) - 1) * (row - 1.000001)
-        row = np.intp(place)
+        row = int(place)
         share, other = place - row, row + 1
     store(work, _PENALTY, (1 - share) * load_row(penalties, row, columns) + share * load_row(penalties, other, columns))
     for i in range(_index(count)):

@@ -55,10 +55,10 @@ class Reconstruct:
 
         row = np.zeros(inside.shape, int)
         self.plane.take(row)[region] = np.arange(len(solution.signal))
-        signal = solution.signal[row[inside]]
+        signal = solution.signal[row.T[inside.T]]
         signal[:, 0] = np.maximum(signal[:, 0], _LEAST_S0)
         s0 = np.zeros(inside.shape, np.float32)
-        s0[inside] = self.scale * signal[:, 0]
+        s0.T[inside.T] = self.scale * signal[:, 0]
         io.write("s0", s0)
         signal = np.clip(signal / signal[:, :1], -LARGEST_SIGNAL, LARGEST_SIGNAL)
         self.outputs.write(io, inside, lambda rows: signal[rows])
