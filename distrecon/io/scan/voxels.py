@@ -179,8 +179,11 @@ class ScanReader:
         file, index = divmod(echo, self.scan.echoes_per_file)
         return file, {part: found[file].kept[index] for part, found in self._surveys.items()}
 
-    def first_frame(self, echo: int) -> Volume:
+    def take_first_frame(self, echo: int) -> Volume:
+        """It is then no longer held, so this comes last."""
         file, stored = self._first_stored(echo)
+        for found in self._surveys.values():
+            found[file].kept[echo % self.scan.echoes_per_file] = np.empty(0)
         return self._volume(file, echo, 0, stored)
 
     def first_frame_at(self, echo: int, index: tuple[Array, ...]) -> Array:

@@ -47,12 +47,12 @@ def _echoes(io: BlockIO, frame: Frame) -> tuple[Floats, Floats]:
     return _unpacked(frame.magnitude, brain), _unpacked(frame.phase, brain)
 
 
-def _fit(setup: Setup, io: BlockIO, frame: Frame, echoes: tuple[Floats, Floats], anchor: Floats | None) -> TotalField:
+def _fit(setup: Setup, io: BlockIO, echoes: tuple[Floats, Floats], later: Frame | None = None) -> TotalField:
     brain, (magnitude, phase) = io.read_shared("brain"), echoes
     if len(setup.echo_times_ms) > 1:
         rates = setup.window.put(fit_r2star(magnitude, setup.echo_times_ms, brain))
-        if frame.seen is not None and frame.track.unseen:
-            np.copyto(rates, io.read_shared("r2star", time=0), where=setup.window.put(~frame.seen))
+        if later and later.seen is not None and later.track.unseen:
+            np.copyto(rates, io.read_shared("r2star", time=0), where=setup.window.put(~later.seen))
         io.write("r2star", rates, time=frame_of(io))
     if setup.makes_swi:
         io.write("weighted", weighted_magnitude(magnitude, setup.echo_times_ms), time=frame_of(io))
@@ -61,18 +61,17 @@ def _fit(setup: Setup, io: BlockIO, frame: Frame, echoes: tuple[Floats, Floats],
         phase,
         setup.echo_times_ms,
         setup.field_strength_t,
-        brain if frame.seen is None else frame.seen,
+        brain if later is None or later.seen is None else later.seen,
         unwrap=setup.settings.unwrap,
-        anchor=anchor,
+        anchor=None if later is None else io.read_shared("anchor"),
     )
 
 
 @blas_threads(1)
 def first_field(setup: Setup, io: BlockIO) -> FirstField:
     """The first frame fixes the phase's sign, where the field is reliable, and its 2π branch, for the series."""
-    frame, brain = first_frame(setup, io), io.read_shared("brain")
-    echoes = _echoes(io, frame)
-    fit = _fit(setup, io, frame, echoes, None)
+    echoes, brain = _echoes(io, first_frame(setup, io)), io.read_shared("brain")
+    fit = _fit(setup, io, echoes)
     reliable = reliable_mask(brain, fit.precision, fit.unwrapped)
     if setup.inverts_total_field and np.count_nonzero(reliable) < _LEAST_KEPT * np.count_nonzero(brain):
         reliable = reliable_mask(brain, fit.precision, fit.unwrapped, _LARGEST_ROBUST_STEP)
@@ -113,7 +112,7 @@ def _settle_sign(setup: Setup, evidence: SignEvidence) -> tuple[bool, str | None
 def later_field(setup: Setup, io: BlockIO) -> None:
     frame, first = later_frame(setup, io), io.read_shared("total", time=0)
     anchor, weights = io.read_shared("anchor"), io.read_shared("precision") ** 2
-    fit = _fit(setup, io, frame, _echoes(io, frame), anchor)
+    fit = _fit(setup, io, _echoes(io, frame), frame)
     track = frame.track._replace(scrambled=is_scrambled(fit.unwrapped - anchor, weights))
     field, drift = fit.field, fit.field - first
     if frame.pose is not None:

@@ -29,8 +29,8 @@ class CopyScan:
         self._write(io, self.reader.read(io.block.core["echo"].start // self.reader.scan.echoes_per_file))
 
     def from_memory(self, io: BlockIO) -> None:
-        """A scan of one frame was read whole when it was checked."""
-        parallel_map(lambda echo: self._write(io, [self.reader.first_frame(echo)]), range(len(self.alternating)))
+        """A scan of one frame was read whole when it was checked. The later stages can use its room."""
+        parallel_map(lambda echo: self._write(io, [self.reader.take_first_frame(echo)]), range(len(self.alternating)))
 
     def _write(self, io: BlockIO, volumes: Iterable[Volume]) -> None:
         kept, window = io.read_shared("kept"), self.setup.surroundings

@@ -30,7 +30,9 @@ class Dipole:
     def kernel(self, rows: slice = slice(None)) -> Floats:
         """D on `[:, rows]` of the half spectrum."""
         x, y, z = self._axes
-        return _dipole(x, np.ascontiguousarray(y[:, rows]), z)
+        y = np.ascontiguousarray(y[:, rows])
+        _dipole(x, y, z, values := np.empty((x.shape[1], y.shape[1], z.shape[1]), np.float32))
+        return values
 
     def energy(self, rows: slice = slice(None)) -> Floats:
         """E² on `[:, rows]` of the half spectrum."""
@@ -54,8 +56,7 @@ def _damped_inverse(values: Floats, energy: Floats, weight: np.float32) -> None:
 
 
 @kernel
-def _dipole(x: Floats, y: Floats, z: Floats) -> Floats:
-    out = np.empty((x.shape[1], y.shape[1], z.shape[1]), np.float32)
+def _dipole(x: Floats, y: Floats, z: Floats, out: Floats) -> None:
     for i in range(x.shape[1]):
         for j in range(y.shape[1]):
             norm, along, nyquist = x[0, i] + y[0, j], x[1, i] + y[1, j], x[2, i] + y[2, j]
@@ -64,7 +65,6 @@ def _dipole(x: Floats, y: Floats, z: Floats) -> Floats:
                 total = norm + z[0, k]
                 value = np.float32(1 / 3) - (projection * projection + nyquist + z[2, k]) / total
                 out[i, j, k] = value if total > 0 else np.float32(0)
-    return out
 
 
 def forward_field(chi: Floats, voxel_size_mm: Vector, b0_direction: Vector, *, pad: int = 0) -> Floats:

@@ -60,14 +60,16 @@ def fit_frequency(magnitude: Floats, phase: Floats, echo_times_ms: Vector, mask:
 
     # Squared magnitudes are taken against this, so that no scale overflows float32.
     brightest = float(magnitude[first].ravel()[sample_voxels(mask)].max(initial=1e-30))
-    fit = np.zeros((5, *mask.shape), np.float32)
+    fit = tuple(np.zeros(mask.shape, np.float32) for _ in range(5))
     polynomials = np.zeros((len(times) + 1, 3, 3, 3))
     polynomials[:, *_POWERS.T] = np.vstack([errors, tilt])
     data = (magnitude, phase, as_floats(difference), mask, times, first, others, polynomials)
-    for_slabs(
-        lambda slab: _fit_lines(*data, 1e-3 * echo_times_ms[first], brightest**2, slab.start, slab.stop, fit),
-        mask.shape,
-    )
+
+    def fit_slab(slab: slice) -> None:
+        along_row = np.empty((len(polynomials), 3))
+        _fit_lines(*data, 1e-3 * echo_times_ms[first], brightest**2, slab.start, slab.stop, along_row, fit)
+
+    for_slabs(fit_slab, mask.shape)
     steady_frequency(fit[0], Intercepts(*fit[2:]))
     return EchoFit(fit[0], fit[1])
 
@@ -122,12 +124,13 @@ def _fit_lines(
     brightness: float,
     start: int,
     stop: int,
-    fit: Floats,
+    along_row: Array,
+    fit: tuple[Floats, ...],
 ) -> None:
     """`fit` gets the frequency, its precision, and the three parts of `Intercepts`."""
     n0, n1, n2 = mask.shape
     gap = times[first + 1]
-    along_row = np.empty((len(polynomials), 3))
+    frequency, precision, intercept, certainty, leverage = fit
     for i in range(start, stop):
         for j in range(n1):
             x, y = i / n0 - 0.5, j / n1 - 0.5
@@ -164,14 +167,14 @@ def _fit_lines(
                     slope += weight * share * lever * miss / spread
                     weight += added
                 tilt = along_row[-1, 0] + z * (along_row[-1, 1] + z * along_row[-1, 2])
-                fit[0, i, j, k] = (slope + tilt) / (2 * np.pi)
+                frequency[i, j, k] = (slope + tilt) / (2 * np.pi)
                 if min(early, late) > _TINY:
                     mean_time += first_time
                     moment = spread + weight * mean_time * mean_time
-                    fit[1, i, j, k] = 2 * np.pi * np.sqrt(spread)
-                    fit[2, i, j, k] = phase[first, i, j, k] + mean_phase - slope * mean_time
-                    fit[3, i, j, k] = weight * spread / moment / brightness
-                    fit[4, i, j, k] = weight * mean_time / moment / (2 * np.pi)
+                    precision[i, j, k] = 2 * np.pi * np.sqrt(spread)
+                    intercept[i, j, k] = phase[first, i, j, k] + mean_phase - slope * mean_time
+                    certainty[i, j, k] = weight * spread / moment / brightness
+                    leverage[i, j, k] = weight * mean_time / moment / (2 * np.pi)
 
 
 def fit_r2star(magnitude: Floats, echo_times_ms: Vector, mask: Mask) -> Floats:

@@ -45,7 +45,9 @@ def steady_frequency(frequency_hz: Floats, intercepts: Intercepts) -> None:
     def departures(
         values: Floats, voxels: Array, plane: Array, usual: float = np.inf, turn: float = 2 * np.pi
     ) -> Array:
-        return _departures(values.ravel(), weight.ravel(), voxels, _PAIRS @ plane, np.float32(usual), np.float32(turn))
+        found = np.zeros((2, len(voxels)), np.float32)
+        _departures(values.ravel(), weight.ravel(), voxels, _PAIRS @ plane, np.float32(usual), np.float32(turn), found)
+        return found
 
     picks = sample_voxels(fitted)
     sample = (np.array(np.unravel_index(picks, fitted.shape)).T + _REACH) @ strides
@@ -92,21 +94,21 @@ def _useful_share(change: Array, ripple: Array) -> float:
 
 @kernel
 def _departures(
-    values: Floats, weight: Floats, voxels: Array, steps: Array, usual: np.float32, turn: np.float32
-) -> Floats:
+    values: Floats, weight: Floats, voxels: Array, steps: Array, usual: np.float32, turn: np.float32, found: Floats
+) -> None:
     """Each voxel less its pairs' weighted mean, modulo `turn`; and their variance, which damps it above `usual`."""
-    found = np.zeros((2, len(voxels)), np.float32)
     for place, voxel in enumerate(voxels):
         total = first = second = np.float32(0)
         count = 0
         for step in steps:
-            bend = values[voxel] + values[voxel] - values[voxel + step] - values[voxel - step]
+            # Numba spares an unsigned index the test for counting from the end.
+            before, after = np.uintp(voxel - step), np.uintp(voxel + step)
+            bend = values[voxel] + values[voxel] - values[after] - values[before]
             gap = np.float32(0.5) * (bend - turn * np.rint(bend / turn))
-            trust = min(weight[voxel + step], weight[voxel - step])
+            trust = min(weight[after], weight[before])
             total, first, second = total + trust, first + trust * gap, second + trust * gap * gap
             count += trust > 0
         if count >= _FEWEST_PAIRS:
             mean = first / total
             found[1, place] = scatter = max(second / total - mean * mean, np.float32(0))
             found[0, place] = mean * usual / scatter if scatter > usual else mean
-    return found

@@ -1,11 +1,13 @@
 """Spatial phase unwrapping. Both methods change each voxel by a whole multiple of 2π."""
 
+from typing import Any
+
 import numpy as np
 import scipy.fft
 from numpy.typing import NDArray
 
 from distrecon.numerics import fft
-from distrecon.numerics.arrays import Floats, Mask, as_floats, as_mask, corner, pad_to, sample_voxels
+from distrecon.numerics.arrays import Array, Floats, Mask, as_floats, as_mask, corner, pad_to, sample_voxels
 from distrecon.numerics.cg import conjugate_gradient
 from distrecon.numerics.runtime.jit import kernel
 from distrecon.numerics.runtime.threads import for_slabs, threads
@@ -14,6 +16,8 @@ from distrecon.numerics.vectors import Stop
 TWO_PI = np.float32(2 * np.pi)
 _LEVELS = 256
 _LAPLACIAN_STOP = Stop(tolerance=2e-3, max_iterations=40)
+# Numba spares an unsigned index the test for counting from the end.
+_index: Any = np.uintp
 
 
 def wrap(phase: Floats) -> Floats:
@@ -33,7 +37,11 @@ def unwrap_path(phase: Floats, mask: Mask, magnitude: Floats | None = None) -> F
     unwrapped, trust = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
     np.copyto(unwrapped[inner], phase, where=as_mask(mask))
     trust[inner] = _trust(mask, magnitude)
-    _grow(unwrapped.ravel(), _link_quality(unwrapped, trust).reshape(-1, 3), shape[1] * shape[2], shape[2])
+    quality, count = _link_quality(unwrapped, trust).reshape(-1, 3), int(np.count_nonzero(mask))
+    del trust
+    offered, steps = np.zeros(unwrapped.size, np.uint16), np.array([shape[1] * shape[2], shape[2], 1])
+    piece, top, links = (np.zeros(size, np.int32) for size in (count, _LEVELS, (3 * count + 1, 3)))
+    _grow(unwrapped.ravel(), quality, steps, offered, piece, top, links)
     return unwrapped[inner].copy()
 
 
@@ -133,46 +141,41 @@ def _laplacian(x: Floats, quality: NDArray[np.uint8], wrapped: bool, start: int,
 
 
 @kernel
-def _grow(phase: Floats, quality: NDArray[np.uint8], plane: int, row: int) -> None:
-    """Prim's algorithm on a bucket queue, in place. Each bucket is a linked stack of links."""
-    steps = (plane, row, 1)
-    done = np.zeros(phase.size, np.bool_)
-    offered = np.zeros(phase.size, np.uint8)
-    piece = np.empty(phase.size, np.int32)
-    below = np.empty(3 * phase.size, np.int32)
-    top = np.full(_LEVELS, -1, np.int32)
+def _grow(
+    phase: Floats, quality: NDArray[np.uint8], steps: Array, offered: Array, piece: Array, top: Array, links: Array
+) -> None:
+    """Prim's algorithm on a bucket queue, in place. The last four are scratch, and start as zeros.
+
+    A row of `links` is a voxel, its neighbour that is done, and the row below in the same stack. Each level has a
+    stack, and level 0 that of the rows that are free again, so that the same few stay in cache.
+    """
+    fresh = 1
     for seed in range(phase.size):
-        if done[seed] or not (quality[seed, 0] or quality[seed, 1] or quality[seed, 2]):
+        if offered[seed] or not (quality[seed, 0] or quality[seed, 1] or quality[seed, 2]):
             continue
         voxel, size, total, level = seed, 0, 0.0, 0
         while voxel >= 0:
-            done[voxel] = True
-            piece[size] = voxel
-            size += 1
-            total += phase[voxel]
-            for axis in range(3):
-                for other in (voxel - steps[axis], voxel + steps[axis]):
-                    lower = min(voxel, other)
-                    rating = quality[lower, axis]
-                    if not done[other] and rating > offered[other]:
-                        offered[other] = rating
-                        below[3 * lower + axis] = top[rating]
-                        top[rating] = 3 * lower + axis
-                        level = max(level, rating)
+            offered[_index(voxel)], piece[_index(size)] = _LEVELS, voxel
+            size, total = size + 1, total + phase[_index(voxel)]
+            for side in range(6):
+                other = voxel + steps[side // 2] * (2 * (side % 2) - 1)
+                rating = quality[_index(voxel if side % 2 else other), side // 2]
+                if rating > offered[_index(other)]:
+                    row = top[0] or fresh
+                    top[0], fresh = links[_index(row), 2], fresh + (row == fresh)
+                    links[_index(row), 0], links[_index(row), 1], links[_index(row), 2] = other, voxel, top[rating]
+                    offered[_index(other)], top[rating], level = rating, row, rating if rating > level else level
             voxel = -1
             while level > 0 and voxel < 0:
-                link = top[level]
-                if link < 0:
+                row = top[_index(level)]
+                if not row:
                     level -= 1
                     continue
-                top[level] = below[link]
-                known = link // 3
-                other = known + steps[link % 3]
-                if done[other]:
-                    known, other = other, known
-                if not done[other]:
-                    phase[other] -= TWO_PI * np.rint((phase[other] - phase[known]) / TWO_PI)
+                other, known = links[_index(row), 0], links[_index(row), 1]
+                top[_index(level)], links[_index(row), 2], top[0] = links[_index(row), 2], top[0], row
+                if offered[_index(other)] < _LEVELS:
+                    phase[_index(other)] -= TWO_PI * np.rint((phase[_index(other)] - phase[_index(known)]) / TWO_PI)
                     voxel = other
         shift = TWO_PI * np.float32(np.rint(total / size / TWO_PI))
-        for index in range(size):
+        for index in range(size if shift else 0):
             phase[piece[index]] -= shift

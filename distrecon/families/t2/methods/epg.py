@@ -13,22 +13,31 @@ def echo_trains(angles_deg: Vector, t2_ms: Vector, n_echoes: int, spacing_ms: fl
     decay = np.exp(-spacing_ms / np.asarray(t2_ms, float))
     trains = np.empty((len(angles_deg), len(decay), n_echoes))
     for angle, train in zip(angles_deg, trains, strict=True):
-        _train(math.radians(angle), decay, math.exp(-spacing_ms / t1_ms), train)
+        states = np.zeros((3, n_echoes + 1, len(decay)))
+        states[0, 0] = half = np.sqrt(decay)
+        _train(
+            math.radians(angle), decay, half, math.exp(-spacing_ms / t1_ms), tuple(states), np.zeros_like(decay), train
+        )
     return trains
 
 
 @kernel
-def _train(angle: float, decay: Array, stored_decay: float, train: Array) -> None:
+def _train(
+    angle: float,
+    decay: Array,
+    half: Array,
+    stored_decay: float,
+    states: tuple[Array, ...],
+    carried: Array,
+    train: Array,
+) -> None:
     """Just before a pulse only odd dephasing orders are filled, and under the CPMG condition all are real.
 
     Row k holds order 2k + 1. Magnetisation that T1 restores never forms an echo, and is left out.
     """
     n_t2, n_echoes = train.shape
     kept, swapped, sine, cosine = np.cos(angle / 2) ** 2, np.sin(angle / 2) ** 2, np.sin(angle), np.cos(angle)
-    dephasing, rephasing = np.zeros((n_echoes + 1, n_t2)), np.zeros((n_echoes + 1, n_t2))
-    stored, carried, half = np.zeros((n_echoes + 1, n_t2)), np.zeros(n_t2), np.sqrt(decay)
-    for i in range(n_t2):
-        dephasing[0, i] = half[i]
+    dephasing, rephasing, stored = states
     for echo in range(n_echoes):
         # Higher orders are still empty, or cannot return before the train ends.
         orders = min(echo + 1, n_echoes - echo)

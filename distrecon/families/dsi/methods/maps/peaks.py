@@ -20,8 +20,9 @@ def find_peaks(odf: Floats, count: int, threshold: float, separation_deg: float)
     values = as_floats(odf.T)
     floor = np.maximum(values.min(axis=0), 0)
     levels = floor + np.float32(threshold) * (values.max(axis=0) - floor)
-    summits, counts = _summits(values, levels, neighbours())
-    _refine(values.T, summits, counts, neighbours(), *_parabolas(), np.cos(np.radians(separation_deg)), peaks)
+    summits, counts, apart = np.empty(odf.shape, np.int16), np.zeros(len(odf), int), np.cos(np.radians(separation_deg))
+    _summits(values, levels, neighbours(), np.empty_like(levels), summits, counts)
+    _refine(values, summits, counts, neighbours(), *_parabolas(), apart, np.empty(8), peaks)
     return peaks
 
 
@@ -38,11 +39,9 @@ def _parabolas() -> tuple[Array, Array]:
 
 
 @kernel
-def _summits(values: Floats, levels: Floats, near: Array) -> tuple[Array, Array]:
+def _summits(values: Floats, levels: Floats, near: Array, around: Floats, summits: Array, counts: Array) -> None:
     """Each voxel's local maxima above its level, the highest first, and their number. `values` is by direction."""
     n_voxels = values.shape[1]
-    summits, counts = np.empty((n_voxels, len(values)), np.int16), np.zeros(n_voxels, np.int64)
-    around = np.empty(n_voxels, np.float32)
     for index in range(len(values)):
         own = values[index]
         for voxel in range(n_voxels):
@@ -59,16 +58,23 @@ def _summits(values: Floats, levels: Floats, near: Array) -> tuple[Array, Array]
                     place -= 1
                 summits[voxel, place] = index
                 counts[voxel] += 1
-    return summits, counts
 
 
 @kernel
 def _refine(
-    odf: Floats, summits: Array, counts: Array, near: Array, frames: Array, fits: Array, apart: float, peaks: Floats
+    odf: Floats,
+    summits: Array,
+    counts: Array,
+    near: Array,
+    frames: Array,
+    fits: Array,
+    apart: float,
+    work: Array,
+    peaks: Floats,
 ) -> None:
-    terms, vector = np.empty(5), np.empty(3)
-    for voxel in range(len(odf)):
-        values, found = odf[voxel], 0
+    terms, vector = work[:5], work[5:]
+    for voxel in range(len(peaks)):
+        values, found = odf[:, voxel], 0
         for index in summits[voxel, : counts[voxel]]:
             for term in range(5):
                 terms[term] = 0

@@ -59,15 +59,15 @@ class TensorFit:
     def __call__(self, signal: Floats) -> Tensors:
         near = np.clip(signal[:, self._columns], _LEAST_SIGNAL, 1)
         weights = np.square(near, dtype=float)
-        fits = _solve((weights @ self._products).reshape(-1, 7, 7), (weights * -np.log(near)) @ self._design)
+        fits = np.zeros((len(signal), 2, 7))
+        _solve((weights @ self._products).reshape(-1, 7, 7), (weights * -np.log(near)) @ self._design, fits)
         return Tensors(fits[:, 0, :6] / self._b_step, np.maximum(fits[:, 1, :3].sum(axis=1), 0) / self._b_step)
 
 
 @kernel
-def _solve(matrices: Array, sides: Array) -> Array:
+def _solve(matrices: Array, sides: Array, solutions: Array) -> None:
     """Solve each system without its last unknown and with it. One Cholesky factor, made in place, serves both."""
     size = sides.shape[1]
-    solutions = np.zeros((len(sides), 2, size))
     for voxel in range(len(sides)):
         lower, side = matrices[voxel], sides[voxel]
         for i in range(size):
@@ -87,4 +87,3 @@ def _solve(matrices: Array, sides: Array) -> Array:
                 for k in range(i + 1, unknowns):
                     total -= lower[k, i] * solutions[voxel, fit, k]
                 solutions[voxel, fit, i] = total * lower[i, i]
-    return solutions
