@@ -45,6 +45,7 @@ reference: $(VENV)/installed-dev
 	$(BIN)/python -m distrecon.cli.reference > docs/reference.md
 	$(BIN)/python -m distrecon.api.write_keywords
 	$(BIN)/ruff format --quiet distrecon/api/keywords.py
+	$(BIN)/python -m distrecon.cli.kernels
 
 picture: $(VENV)/installed
 	PATH="$(abspath $(BIN)):$$PATH" python docs/picture.py docs

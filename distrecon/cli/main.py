@@ -12,13 +12,14 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from distrecon import api
 from distrecon.errors import DistreconError, InputError
 from distrecon.locations import is_url
 from distrecon.workflow.commands import load_plan, run_command
 
+from .kernels import start_compiling
 from .parser import build_parser
 
 
@@ -64,6 +65,7 @@ def _dispatch(command: str, values: dict[str, Any]) -> int:
         case "simulate":
             print(api.simulate(**values))
         case "demo":
+            start_compiling(values["kind"])
             print(api.demo(**values))
         case "verify":
             print(verdict := api.verify(**values))
@@ -98,6 +100,16 @@ def _early_files(values: dict[str, Any]) -> list[Path]:
     return [] if str(values.get("workers")) == "1" else [Path(item) for item in named if not is_url(item)]
 
 
+def _import_nibabel() -> None:
+    """Where pydicom is installed, nibabel takes three times as long to load, for an extension that is not read here."""
+    if "pydicom" not in sys.modules:
+        sys.modules["pydicom"] = cast(Any, None)
+        try:
+            import_module("nibabel")
+        finally:
+            del sys.modules["pydicom"]
+
+
 def _prepare_process(command: str | None = None, values: dict[str, Any] | None = None) -> None:
     """Set up a process that runs this one command. A program that has loaded distrecon is left alone."""
     if "distrecon.workflow.execute" in sys.modules:
@@ -110,10 +122,15 @@ def _prepare_process(command: str | None = None, values: dict[str, Any] | None =
     gc.disable()
     # OpenBLAS's threads would spin for some hundredths of a second after each product, on cores that others need.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
-    with import_module("distrecon.io.scan.inflate_cache").head_start(_early_files(values or {})):
+    _import_nibabel()
+    values = values or {}
+    with import_module("distrecon.io.scan.inflate_cache").head_start(_early_files(values)):
+        if command and not values["dry_run"] and str(values.get("workers")) != "1":
+            start_compiling(command)
         import_module("distrecon.workflow.execute")
         if command:
             load_plan(command)
     gc.freeze()
+    gc.set_threshold(20_000)
     gc.enable()
     atexit.register(gc.freeze)

@@ -275,9 +275,10 @@ def test_a_file_that_changes_after_its_survey_is_refused(tmp_path):
 def test_a_reader_outlives_one_that_was_opened_before_it(tmp_path):
     """In another process, since the failure is a segmentation fault."""
     code = """if True:
-        import contextlib, pathlib, sys
+        import contextlib, pathlib, sys, h5py
         from distrecon.io.ismrmrd.scan import open_raw
         scan, first = open_raw(pathlib.Path(sys.argv[1])), contextlib.ExitStack()
+        first.enter_context(h5py.File(sys.argv[1]))["dataset/data"][0]
         earlier = first.enter_context(scan.file.open())
         expected = earlier.images(scan.rows[0, 0])
         with scan.file.open() as later:

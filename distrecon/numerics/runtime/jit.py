@@ -1,11 +1,13 @@
 """The one way that hot loops are compiled."""
 
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -30,6 +32,26 @@ class _Cache(FunctionCache):
         return super().load_overload(signature, context)
 
 
+_claims: dict[str, Any] = {}
+
+
+def name_of(function: Any) -> str:
+    return f"{function.__module__}:{function.__name__}"
+
+
+def claim(name: str) -> Any:
+    """Held while the kernel of this name is being compiled, here or for this process."""
+    return _claims.setdefault(name, threading.RLock())
+
+
+def is_cached(compiled: Any, signature: tuple[Any, ...]) -> bool | None:
+    """None where there is no cache."""
+    with suppress(Exception):
+        cache = compiled._cache
+        return cache._index_key(signature, compiled.targetctx.codegen()) in cache._cache_file._load_index()
+    return None
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use, release the GIL, and keep the machine code on disk where possible.
 
@@ -37,8 +59,17 @@ def kernel(function: Function) -> Function:
     from another file.
     """
     compiled: Any = numba.njit(**_OPTIONS)(function)
+    # With NUMBA_DISABLE_JIT=1, it stays Python.
+    if compiled is function:
+        return function
+    template, compile_now = compiled.get_call_template, compiled.compile
+
+    def compile_once(signature: Any) -> Any:
+        with global_compiler_lock, claim(name_of(function)):
+            return compile_now(signature)
+
+    compiled.compile = compile_once
     # For each plain number that a kernel passes, Numba would compile the callee again.
-    template = compiled.get_call_template
     compiled.get_call_template = lambda types, named: template(tuple(map(numba.types.unliteral, types)), named)
     # Raised if neither the install nor the user's cache folder can be written.
     with suppress(RuntimeError):

@@ -10,7 +10,10 @@ import scipy.optimize
 
 import distrecon
 from benchmarks.t2_plain import PlainFit, bloch_trains, ridge_nnls
+from distrecon.families.t2.methods.basis import Model
 from distrecon.families.t2.methods.nnls import nnls
+from distrecon.families.t2.methods.slice_profile import Sinc
+from distrecon.families.t2.methods.voxelwise import fit_voxelwise
 
 SETTINGS = {"echo_spacing": 7, "t2_range": (7, 2000), "n_t2": 40, "myelin_window": (7, 25), "quiet": True}
 CLASSIC = {"penalty": "equal", "noise": "gaussian", "keep_rim": True}
@@ -68,6 +71,17 @@ def test_the_bright_rim_is_left_out_and_nothing_deeper(mese):
 def test_fitted_sinc_pulses_invent_no_slice_profile(mese):
     result = distrecon.t2(mese.file, mask=mese.mask, slice_profile="sinc", **SETTINGS)
     assert result["mwf"].mean() == pytest.approx(float(mese.default["mwf"].mean()), rel=0.1)
+
+
+@pytest.mark.slow
+def test_the_angle_is_found_beside_a_profiles_best_refocusing(mese):
+    """There the echoes hardly change with the angle, so that a Gauss-Newton step lands far away."""
+    model = Model(tuple(7.0 * np.arange(1, 57)), 7.0, (7.0, 2000.0), 40, profile=Sinc(4, 1.7, optimised=True))
+    signals = mese.signals[::40]
+    every = [
+        fit_voxelwise(signals, model, "none", angles_deg=np.full(len(signals), a)).misfit for a in model.angles_deg
+    ]
+    assert np.quantile(fit_voxelwise(signals, model, "none").misfit / np.min(every, axis=0), 0.99) < 1.02
 
 
 @pytest.mark.slow

@@ -94,6 +94,17 @@ def test_the_angle_is_the_best_of_all(angle):
     assert np.abs(MODEL.angles_deg[fits.angle] - angle).max() < (4 if angle < 170 else 10)
 
 
+@pytest.mark.slow
+def test_more_t2s_and_echoes_than_one_vector_holds():
+    model = Model(tuple(5.0 * np.arange(1, 71)), 5.0, (8.0, 2000.0), 60)
+    matrix = bloch_trains(150, model.t2_ms, 70, 5)
+    signals = np.float32(matrix[:, [8, 25]] @ [0.15, 0.85] + np.random.default_rng(0).normal(0, 0.003, (4, 70)))
+    fits = fit_voxelwise(signals, model)
+    assert np.abs(model.angles_deg[fits.angle] - 150).max() < 2
+    for signal, found, angle, mu in zip(signals, fits.distribution, fits.angle, fits.mu, strict=True):
+        np.testing.assert_allclose(found, ridge_nnls(basis(model).curves[angle].T, signal, mu)[0], atol=1e-5)
+
+
 def fitted(reg, **options):
     fits = fit_voxelwise(SIGNALS, MODEL, reg, angles_deg=np.full(len(SIGNALS), 155.0), **options)
     return matrix_at(155), fits

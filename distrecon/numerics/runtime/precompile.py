@@ -1,0 +1,83 @@
+"""Compiles kernels in a second process, since Numba compiles only one at a time in each. They meet in its cache."""
+
+import gc
+import json
+import subprocess
+import sys
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from importlib import import_module
+from typing import Any
+
+from numba import types
+
+from .jit import claim, is_cached
+
+Entry = Sequence[Any]
+"""A kernel's name as module:function, and the type of each argument as `described` gives it."""
+
+
+def described(kind: Any) -> Any:
+    """A type of Numba's as JSON."""
+    if isinstance(kind, types.Array):
+        return f"{kind.dtype} {kind.ndim} {kind.layout}"
+    if isinstance(kind, types.BaseNamedTuple):
+        return {f"{kind.instance_class.__module__}:{kind.instance_class.__name__}": [*map(described, kind)]}
+    return [*map(described, kind)] if isinstance(kind, types.BaseTuple) else str(kind)
+
+
+def _type(description: Any) -> Any:
+    if isinstance(description, list):
+        return types.BaseTuple.from_types([*map(_type, description)])
+    if isinstance(description, dict):
+        ((name, fields),) = description.items()
+        return types.BaseTuple.from_types([*map(_type, fields)], _named(name))
+    dtype, *array = description.split()
+    scalar = getattr(types, "boolean" if dtype == "bool" else dtype)
+    return types.Array(scalar, int(array[0]), array[1]) if array else scalar
+
+
+def _named(name: str) -> Any:
+    module, attribute = name.split(":")
+    return getattr(import_module(module), attribute)
+
+
+def _kernel(entry: Entry) -> tuple[Any, tuple[Any, ...]]:
+    return _named(entry[0]), tuple(map(_type, entry[1:]))
+
+
+def compile_ahead(entries: Sequence[Entry]) -> threading.Thread | None:
+    """Unless the last is cached, a helper compiles these in turn. They begin with what this process needs last.
+
+    A kernel that this process reaches first is left to it. The helper ends with this process, once its kernel is saved.
+    """
+    if not entries or is_cached(*_kernel(entries[-1])) is not False:
+        return None
+    # -P keeps the current folder off its path.
+    command = [sys.executable, "-P", "-m", __name__]
+    try:
+        helper = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+    except OSError:
+        return None
+
+    def feed() -> None:
+        assert helper.stdin and helper.stdout
+        # If the helper fails, this process compiles the rest as it would have.
+        with suppress(OSError), helper:
+            for entry in entries:
+                with claim(entry[0]):
+                    helper.stdin.write(json.dumps(entry).encode() + b"\n")
+                    helper.stdin.flush()
+                    helper.stdout.readline()
+
+    (feeder := threading.Thread(target=feed, daemon=True)).start()
+    return feeder
+
+
+if __name__ == "__main__":
+    gc.disable()
+    for line in sys.stdin:
+        kernel, signature = _kernel(json.loads(line))
+        kernel.compile(signature)
+        print(flush=True)
