@@ -29,7 +29,7 @@ def t2_by_echo(folder):
 
 
 def t2_of_even_echoes(folder):
-    file = save(folder / "mese.nii.gz", ECHOES, AFFINE, slope=0.5)
+    file = save(folder / "mese.nii.gz", ECHOES, AFFINE, slope=(0.5, 0))
     return lambda: distrecon.t2(file, mask=MASK, echo_spacing=10, echoes="even", quiet=True)
 
 

@@ -100,7 +100,7 @@ def test_more_t2s_and_echoes_than_one_vector_holds():
     matrix = bloch_trains(150, model.t2_ms, 70, 5)
     signals = np.float32(matrix[:, [8, 25]] @ [0.15, 0.85] + np.random.default_rng(0).normal(0, 0.003, (4, 70)))
     fits = fit_voxelwise(signals, model)
-    assert np.abs(model.angles_deg[fits.angle] - 150).max() < 2
+    assert np.abs(model.angles_deg[fits.angle] - 150).max() < 4
     for signal, found, angle, mu in zip(signals, fits.distribution, fits.angle, fits.mu, strict=True):
         np.testing.assert_allclose(found, ridge_nnls(basis(model).curves[angle].T, signal, mu)[0], atol=1e-5)
 

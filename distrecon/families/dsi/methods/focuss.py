@@ -11,8 +11,6 @@ from .qspace.placement import Samples
 
 # Directions in which the measured atoms are this much weaker than in the strongest hold only rounding.
 _RANK_TOLERANCE = 1e-6
-# The last directions count as weak while no atom has this share of λ in them, and weights are rarely above 1.
-_WEAK = 0.2
 _BATCH = 256
 # The inner steps end once their residual is this share of the misfit that λ allows.
 _TOLERANCE = 0.15
@@ -42,10 +40,7 @@ class Focuss:
         rank = np.count_nonzero(singular > _RANK_TOLERANCE * singular[0])
         self._reduce = as_floats(repeats[:, None] * right[:rank].T)
         self._measured = as_floats(left[:, :rank] * singular[:rank])
-        tails = np.cumsum(self._measured[:, ::-1] ** 2, axis=1).max(axis=0)[::-1]
-        self._strong = as_floats(self._measured[:, : max(np.count_nonzero(tails >= _WEAK * weight), 1)])
-        rest = self._measured[:, self._strong.shape[1] :]
-        self._squares = np.column_stack([self._strong**2, np.square(rest).sum(axis=1)])
+        self._squares = self._measured**2
         # The first weights are equal, which makes that iteration diagonal here.
         self._first = as_floats(1 / (singular[:rank] ** 2 + weight * len(atoms)))
 
@@ -62,34 +57,26 @@ class Focuss:
     def coefficients(self, measured: Floats) -> Floats:
         matrix, target, weight = self._measured, measured @ self._reduce, np.float32(self._weight)
         weights = (target * self._first) @ matrix.T
-        dual, spread, size = np.zeros_like(target), np.zeros_like(weights), self._strong.shape[1]
+        dual, spread = np.zeros_like(target), np.zeros_like(weights)
         for _ in range(self._iterations - 1):
             check_cancelled()
             _magnitudes(weights)
             if weight:
-                residual = target - np.multiply(spread, weights, out=spread) @ matrix - weight * dual
-                scales = 1 / (weights @ self._squares + weight)
-                # Their block's trace bounds it from above, so this step is stable whatever the weights.
-                dual[:, size:] += scales[:, size:] * residual[:, size:]
+                residual = target - (spread * weights) @ matrix - weight * dual
+                scales = as_floats(1 / (weights @ self._squares + weight))
             else:
                 residual, scales, dual = target.copy(), np.ones_like(target), np.zeros_like(target)
-            start, residual, scales = (np.array(part[:, :size]) for part in (dual, residual, scales))
-            dual[:, :size] = self._improved(start, residual, scales, weights)
+            state = np.zeros((2, *target.shape), np.float32)
+            scaled, energy, live = scales * residual, np.full(len(target), np.inf), np.arange(len(target))
+            own_weights = weights
+            for _ in range(self._cg_iterations):
+                product = ((scaled @ matrix.T) * own_weights) @ matrix
+                if not (going := _step(product, weight, scales, scaled, residual, state, energy, dual, live)).any():
+                    break
+                if going.mean() < 0.7:
+                    live, scaled, own_weights = live[going], scaled[going], own_weights[going]
             weights *= np.matmul(dual, matrix.T, out=spread)
         return weights
-
-    def _improved(self, dual: Floats, residual: Floats, scales: Floats, weights: Floats) -> Floats:
-        """By conjugate residuals in the strong directions."""
-        state, weight = np.zeros((2, *dual.shape), np.float32), np.float32(self._weight)
-        scaled, energy, live = scales * residual, np.full(len(dual), np.inf), np.arange(len(dual))
-        for _ in range(self._cg_iterations):
-            spread = scaled @ self._strong.T
-            product = np.multiply(spread, weights, out=spread) @ self._strong
-            if not (going := _step(product, weight, scales, scaled, residual, state, energy, dual, live)).any():
-                break
-            if going.mean() < 0.7:
-                live, scaled, weights = live[going], scaled[going], weights[going]
-        return dual
 
 
 @kernel

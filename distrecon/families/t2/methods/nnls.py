@@ -28,6 +28,8 @@ _BOLD_PASSES = 8
 _MU_RATIO = 10 ** (1 / 3)
 _MU_STEPS_BELOW, _MU_STEPS = 7, 17
 _CHI2_TOLERANCE = 0.01
+# Of the way to the next angle in the table.
+_WORTH_TRYING = 0.3
 # Of two angles that fit equally well to within this ratio, the lower is taken. Without a profile, it always is.
 _HIGHER_MARGIN = 1.01
 # The noise floor has settled once no echo moves by more than this share of the noise.
@@ -248,10 +250,10 @@ def _next_angle(by_t2: Array, path: Array, angle: int, scratch: Scratch, count: 
     shared, fitted = _forms(work, count)
     steps = (total(tangent * signal) - fitted) / (total(tangent * tangent) - shared)
     goal = path[angle] + (path[above] - path[below]) * steps
-    while angle < last and 2 * goal > path[_index(angle)] + path[_index(angle + 1)]:
-        angle += 1
-    while angle > 0 and 2 * goal < path[_index(angle)] + path[_index(angle - 1)]:
-        angle -= 1
+    # The step is not exact, so a neighbour is tried even if it only comes near to winning.
+    turn, share = 1 if steps > 0 else -1, _WORTH_TRYING
+    while 0 <= angle + turn <= last and (goal - path[angle]) / (path[angle + turn] - path[angle]) > share:
+        angle, share = angle + turn, 0.5
     return angle
 
 

@@ -48,7 +48,7 @@ def plan(inputs: TgvInputs, settings: TgvSettings) -> Job:
     if not placement.on_lattice:
         n_points = len(placement.signal_points)
         memory += 64 * n_points**2
-    memory += slice_bytes(lattice, regions, n_points, settings)
+    memory += slice_bytes(lattice, regions, n_points, chosen, scan.plane.lengths(scan.grid.voxel_size_mm))
     compute = Reconstruct(scan.source, chosen, outputs, scan.plane, scale, coverage, (scan.noise or 0) / scale)
     scratch = {"region": outputs.arrays["mask"], "gain": outputs.arrays["s0"], **scan.scratch}
     method = "standard" if settings.method == "standard" else f"tgv in {settings.space}-space, {settings.prior} prior"

@@ -39,12 +39,13 @@ def reconstruct_slice(
     return solve(space, region, samples, prior, start, stop, lattice.points)
 
 
-def slice_bytes(lattice: Lattice, regions: Mask, points: int, settings: TgvSettings) -> int:
+def slice_bytes(lattice: Lattice, regions: Mask, points: int, settings: TgvSettings, pixel_size_mm: Vector) -> int:
     """The most that `reconstruct_slice` needs for any of some regions, with samples at so many points."""
     pixels = int(regions.sum(axis=(1, 2)).max())
     signals = 4 * pixels * (2 * points + len(lattice.points))
     if settings.method == "standard":
         return signals
     space, nodes = Space.of(settings.space, lattice.all_points), len(Space.of("r", lattice.all_points).nodes.points)
-    state = max(state_bytes(space, region, points) for region in regions if region.any())
+    prior = prior_of(settings, pixel_size_mm)
+    state = max(state_bytes(space, region, points, prior, settings.tolerance) for region in regions if region.any())
     return signals + state + 2 * 4 * pixels * len(space.nodes.points) + 8 * 8 * nodes * len(lattice.points)

@@ -54,10 +54,20 @@ def step_sizes(prior: Prior, space: str) -> tuple[Array, Array]:
     return taus, sigmas / bound**2
 
 
-def state_bytes(space: Space, region: Mask, points: int) -> int:
-    """The memory of a `PrimalDual` whose data has so many points."""
-    tiles = len(Tiles.covering(region).rows) + 1
-    return 4 * LANES * tiles * ((2 * PRIMALS + TERMS) * (len(space.nodes.points) + 1) + 2 * points)
+def _dual_form(space: Space, prior: Prior, enough: float) -> tuple[np.dtype[Any], float]:
+    """The type and the unit of the dual, given the squared residual for each pixel at which the solver stops.
+
+    It is most of the memory that an iteration waits for, so it is int16 if that rounding leaves a far smaller residual.
+    """
+    (taus, sigmas), unit = step_sizes(prior, space.name), _DUAL_RANGE * prior.alpha / 2**15
+    rounding = len(space.nodes.points) * unit**2 / 12 * float(taus[0] / sigmas @ (AXES, TERMS - AXES))
+    return (np.dtype(np.int16), unit) if _ROUNDING_MARGIN * rounding < enough else (np.dtype(np.float32), 1.0)
+
+
+def state_bytes(space: Space, region: Mask, points: int, prior: Prior, tolerance: float) -> int:
+    """The memory of `solve` for data of so many points, whose signal at b=0 is about one."""
+    tiles, dual = len(Tiles.covering(region).rows) + 1, _dual_form(space, prior, tolerance**2)[0].itemsize
+    return LANES * tiles * ((8 * PRIMALS + dual * TERMS) * (len(space.nodes.points) + 1) + 8 * points)
 
 
 def _stacked(factors: Sequence[Any], first: int) -> tuple[Array, Array, Floats]:
@@ -95,18 +105,13 @@ class PrimalDual:
     """
 
     def __init__(self, space: Space, region: Mask, samples: Samples, prior: Prior, start: Floats, enough: float = 0):
-        """`start` is ρ, by pixel and node. `enough` is the result of `iterate` at which the caller will stop.
-
-        The dual is most of the memory that an iteration waits for. If its rounding is far below `enough`, it is int16.
-        """
+        """`start` is ρ, by pixel and node. `enough` is the result of `iterate` at which the caller will stop."""
         self.tiles = tiles = Tiles.covering(region)
         nodes, count, self._moving_target = space.nodes, len(tiles.rows), samples.moving_target
         taus, sigmas = step_sizes(prior, space.name)
         weights = nodes.weights * [all(prior.scales[axis] for axis in axes) for axes in TERM_AXES]
         matrix, _, (analysis, synthesis) = space.matrices(samples.points)
-        shape, unit = (count + 1, len(nodes.points) + 1), _DUAL_RANGE * prior.alpha / 2**15
-        rounding = start.size * unit**2 / 12 * float(taus[0] / sigmas @ (AXES, TERMS - AXES))
-        dtype, unit = (np.int16, unit) if _ROUNDING_MARGIN * rounding < enough else (np.float32, 1.0)
+        shape, (dtype, unit) = (count + 1, len(nodes.points) + 1), _dual_form(space, prior, enough / len(start))
         self.problem = Problem(
             aligned_zeros(*shape, PRIMALS),
             aligned_zeros(*shape, PRIMALS),
