@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from distrecon.engine.job import BlockIO
 from distrecon.families.voxel_copy import VoxelCopy
 from distrecon.numerics.arrays import Array, Floats, as_floats
+from distrecon.numerics.runtime.threads import parallel_map
 
 from ..methods import rim
 from ..methods.basis import Model, given_angles
@@ -31,6 +33,8 @@ from .slabs import Slabs
 # Echoes are fitted in units of the typical voxel. A wilder value than this would overflow when squared.
 _LARGEST_SIGNAL = 1e12
 _LOW_SNR = 30
+# Voxels whose values stay in cache while they are turned from rows into volumes.
+_SCATTERED = 4096
 _FEW_DROPPED = 0.01
 
 
@@ -98,7 +102,9 @@ class Steps:
         is_rim = valid & (io.read("layer") == rim.DARK_EDGE) & (self._mwf(fits.distribution) > measured.rim_mwf)
         _write(io, inside.shape, index, {"rim": is_rim})
         if not (valid := valid & ~is_rim).all():
-            index, signals, fits = tuple(part[valid] for part in index), signals[valid], fits.take(valid)
+            signals, *kept = parallel_map(lambda values: values.compress(valid, axis=0), [signals, *fits])
+            index, fits = tuple(part[valid] for part in index), Fits(*kept)
+            del kept
         notes = Fit()
         if self.slabs.linked and valid.any():
             prior = Prior(
@@ -183,10 +189,14 @@ class Steps:
         )
 
 
+def _scatter(rows: Array, places: Array, flat: Array, start: int) -> None:
+    flat[..., places[start : start + _SCATTERED]] = rows[..., start : start + _SCATTERED]
+
+
 def _write(io: BlockIO, shape: tuple[int, ...], index: tuple[Array, ...], maps: dict[str, Array]) -> None:
     """The voxel is each map's last axis."""
     places = np.ravel_multi_index(index, shape, order="F")
     for name, rows in maps.items():
         flat = np.zeros((*rows.shape[:-1], math.prod(shape)), bool if rows.dtype == bool else np.float32)
-        flat[..., places] = rows
+        parallel_map(partial(_scatter, rows, places, flat), range(0, len(places), _SCATTERED))
         io.write(name, flat.reshape(*rows.shape[:-1], *shape[::-1]).T)

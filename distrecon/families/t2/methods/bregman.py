@@ -36,6 +36,9 @@ _LEAST_EIGENVALUE = 1e-10
 _LEAST_STIFFNESS = 2e-6
 _ROUNDING = 2e-6
 _MOST_PIVOTS = 200
+# The sweeps over which a decay is measured, and the power of the best decay from which it counts as slower.
+_WATCHED, _CLEARLY_SLOWER = 4, 0.6
+_MOST_OVERSHOOT = 1.97
 _index: Any = np.uintp
 
 
@@ -53,7 +56,7 @@ class Pace(NamedTuple):
     """It sets the speed of convergence, and not the optimum."""
 
     overshoot: float
-    """Of the neighbours' pull, below 2."""
+    """Of the neighbours' pull, below 2. With the L2 norm it is raised as the sweeps go."""
     threshold: float = 0.0
     """At which d is shrunk: half a link's weight over its penalty. Zero selects the L2 norm."""
     relaxation: float = 1.0
@@ -125,12 +128,27 @@ def solve(
         return _sweep(*part, graph.reds, state, tables, settings)
 
     changes: list[float] = []
+    steps: list[float] = []
     stop, iterations, converged = Stop(tolerance, limit, changes), 0, False
     while iterations < limit and not converged:
         change = sum(sum(parallel_map(sweep, batches)) for batches in colours)
         iterations += 1
-        converged = stop.reached(change, count)
+        converged, steps = stop.reached(change, count), [*steps[-_WATCHED:], change]
+        if not l1 and not converged and iterations % (2 * _WATCHED) == 0:
+            settings[0] = _better_overshoot(float(settings[0]), (steps[-1] / steps[0]) ** (0.5 / _WATCHED))
     return Solution(found, iterations, converged, changes)
+
+
+def _better_overshoot(overshoot: float, ratio: float) -> float:
+    """Hageman and Young's rule, given the ratio of each step to the one before.
+
+    From the best overshoot ω upwards, every mode shrinks by ω − 1 in a sweep. A clearly slower decay tells what
+    plain relaxation would do to the slowest mode, and from that follows the best ω.
+    """
+    if not (overshoot - 1) ** _CLEARLY_SLOWER < ratio < 1:
+        return overshoot
+    plain = (ratio + overshoot - 1) ** 2 / (overshoot**2 * ratio)
+    return min(2 / (1 + math.sqrt(max(1 - plain, 0))), _MOST_OVERSHOOT)
 
 
 def _prepare(model: Model, voxels: Voxels, pieces: int) -> tuple[_Tables, Floats]:

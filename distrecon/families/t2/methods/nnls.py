@@ -60,7 +60,7 @@ class Fits(NamedTuple):
     signal: Array
     """y: the echoes less their noise floor."""
 
-    def take(self, rows: Array | slice) -> "Fits":
+    def take(self, rows: slice) -> "Fits":
         return Fits(*(values[rows] for values in self))
 
 

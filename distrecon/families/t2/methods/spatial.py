@@ -28,7 +28,7 @@ _EDGE_FEATURES = 4
 _FAR = 20
 # One sweep for each Bregman update is stable while relaxation < 4 / overshoot − 2.
 _L1_PACE = bregman.Pace(overshoot=1.1, threshold=0.1, relaxation=1.4)
-_MOST_OVERSHOOT = 1.95
+_L2_PACE = bregman.Pace(overshoot=1.75)
 
 
 class Levels(NamedTuple):
@@ -92,17 +92,10 @@ class Prior:
         links[...] = self.weight * graph.closeness ** _norm(self.kind)
         if self.kind == "hybrid":
             links *= likeness(start, model, graph, self.levels.relative_noise)
-        solution = bregman.solve(model, graph, voxels, links, self._pace(voxels, graph), self.tolerance, self.limit)
+        pace = _L1_PACE if self.kind == "l1" else _L2_PACE
+        solution = bregman.solve(model, graph, voxels, links, pace, self.tolerance, self.limit)
         fits.distribution[rows] = np.multiply(solution.distribution, scale, out=start)
         return solution.iterations, solution.converged, solution.changes
-
-    def _pace(self, voxels: bregman.Voxels, graph: Graph) -> bregman.Pace:
-        if self.kind == "l1":
-            return _L1_PACE
-        # Young's over-relaxation for the slowest mode, which is flat in space and held by μ_T and the bounds alone.
-        pull = self.weight * float(np.sum(graph.closeness**2))
-        hold = float(np.median(voxels.mu * voxels.weight)) / max(pull, 1e-30)
-        return bregman.Pace(float(np.clip(2 / (1 + math.sqrt(2 * hold)), 1, _MOST_OVERSHOOT)))
 
 
 def likeness(distribution: Floats, model: Model, graph: Graph, noise: float) -> Floats:
