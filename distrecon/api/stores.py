@@ -62,10 +62,11 @@ def report(source: PathLike | Dataset, output: PathLike | None = None, **setting
     options = ReportOptions.take(settings)
 
     from distrecon.workflow.cohort.derivatives import is_cohort
-    from distrecon.workflow.cohort.report import write_cohort_report
     from distrecon.workflow.report import write_report
 
     if is_location(source) and is_cohort(folder := as_path(source).expanduser().absolute()):
+        from distrecon.workflow.cohort.report import write_cohort_report
+
         return write_cohort_report(folder, output, options)
     return write_report(source, output)
 

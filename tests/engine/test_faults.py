@@ -71,15 +71,15 @@ def test_a_run_that_has_lost_all_its_workers_says_so_and_gives_up(tmp_path, monk
     monkeypatch.setattr("distrecon.engine.run.session._LOOK_SECONDS", 0.05)
     with connect(RunOptions(workers=1), Progress()) as (client, *_):
         monkeypatch.setattr("distrecon.engine.cluster.connect._current_client", lambda: client)
-        real = Dispatch.blocks
+        real = Dispatch.run
 
-        def blocks(dispatch, task, *arguments):
+        def run(dispatch, task, *arguments):
             if task.stage == "smooth":
                 client.cluster.scale(0)
                 wait_until(lambda: not client.nthreads())
             return real(dispatch, task, *arguments)
 
-        monkeypatch.setattr(Dispatch, "blocks", blocks)
+        monkeypatch.setattr(Dispatch, "run", run)
         with pytest.raises(DistreconError, match=r"no workers for 0.3 s.*resumes"):
             run_job(smoothing_job({"z": 4}), tmp_path / "a.zarr", worker_timeout=0.3)
     assert "warning: the cluster has lost all its workers" in capsys.readouterr().err

@@ -1,7 +1,9 @@
 import json
 import os
+import threading
 import time
 from concurrent.futures import CancelledError
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -12,15 +14,15 @@ from distributed.system import MEMORY_LIMIT
 
 from distrecon import DistreconError, InputError
 from distrecon.engine.blocks import tile
-from distrecon.engine.cluster.capacity import Capacity
-from distrecon.engine.cluster.connect import connect
+from distrecon.engine.cluster.capacity import Capacity, memory_limit
+from distrecon.engine.cluster.connect import connect, on_demand
 from distrecon.engine.job import ArraySpec, Job, Stage
 from distrecon.engine.progress import Progress
 from distrecon.engine.run.driver import run
 from distrecon.engine.run.sizing import Runs
 from distrecon.engine.store.done import Done
 from distrecon.engine.store.store import Store
-from distrecon.numerics.runtime.threads import parallel_map
+from distrecon.numerics.runtime.threads import parallel_map, threads
 from distrecon.settings import RunOptions
 
 from ..helpers import snapshot, wait_until
@@ -60,11 +62,42 @@ def test_a_block_may_not_write_outside_itself(tmp_path):
             run_job(smoothing_job({"z": 4}, compute=compute), tmp_path / f"{cause}.zarr")
 
 
-def test_one_thread_budget(tmp_path):
-    notes = run_job(smoothing_job({"z": 4}), tmp_path / "a.zarr", workers=4).notes
-    assert notes["gain"][0]["threads"] == 4
-    assert {block["threads"] for block in notes["smooth"]} == {1}
+@pytest.fixture
+def embedded():
+    """Within, jobs run on a `distributed` cluster of two threads in this process."""
+    with connect(RunOptions(workers=2), Progress()) as cluster, on_demand(lambda: nullcontext(cluster)):
+        yield
+
+
+def test_one_thread_budget_whose_last_block_gets_the_threads_that_are_left(tmp_path):
+    together, at_first = threading.Barrier(4, timeout=30), []
+
+    def compute(io):
+        if (start := io.block.core["z"].start) < 16:
+            at_first.append(threads())
+            together.wait()
+        if start == 20:
+            wait_until(lambda: threads() == 4)
+        return smooth(None, io)
+
+    notes = run_job(smoothing_job({"z": 4}, compute=compute), tmp_path / "a.zarr", workers=4).notes
+    assert notes["gain"][0]["threads"] == notes["smooth"][-1]["threads"] == 4
+    assert at_first == [1] * 4
     assert Capacity(8, 10_000).divide(3000, blocks=100) == (2, 4)
+
+
+def test_one_thread_budget_on_a_cluster(tmp_path, embedded):
+    notes = run_job(smoothing_job({"z": 4}), tmp_path / "a.zarr").notes
+    assert notes["gain"][0]["threads"] == 2
+    assert {block["threads"] for block in notes["smooth"]} == {1}
+
+
+def test_the_memory_limit_is_that_of_dask_and_of_the_control_group(tmp_path):
+    assert memory_limit() == MEMORY_LIMIT
+    (tmp_path / "memory.max").write_text("max\n")
+    assert memory_limit(tmp_path) >= MEMORY_LIMIT
+    (tmp_path / "memory.high").write_text("123456789\n")
+    assert memory_limit(tmp_path) == 123456789
 
 
 def test_a_block_too_large_for_a_worker_is_refused_before_any_work(tmp_path):
@@ -181,7 +214,7 @@ def test_a_workers_memory_limit_holds(tmp_path):
         run_job(smoothing_job({"z": 4}, memory_bytes=3e9), tmp_path / "a.zarr", scheduler=own.address)
 
 
-def test_many_blocks_make_few_tasks_and_few_records(tmp_path, monkeypatch):
+def test_many_blocks_make_few_tasks_and_few_records(tmp_path, monkeypatch, embedded):
     runs, take = [], Runs.take
     monkeypatch.setattr(Runs, "take", lambda *arguments: runs.append(take(*arguments)) or runs[-1])
     monkeypatch.setattr(Store, "finish", lambda *_: None)
@@ -191,7 +224,7 @@ def test_many_blocks_make_few_tasks_and_few_records(tmp_path, monkeypatch):
     assert len(store.folder.list("_work/done")) <= len(runs) < 200
 
 
-def test_a_slow_block_gives_back_the_rest_of_its_run(tmp_path, monkeypatch):
+def test_a_slow_block_gives_back_the_rest_of_its_run(tmp_path, monkeypatch, embedded):
     monkeypatch.setattr(Runs, "seconds", lambda *_: 0.1)
     takers = {}
 

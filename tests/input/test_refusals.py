@@ -50,7 +50,7 @@ def test_a_fault_is_refused(cli, store, tmp_path, name, case):
 def test_a_block_that_fits_no_worker_is_refused(cli, store, tmp_path, monkeypatch, case):
     scan, before = scan_for(case).save(tmp_path), snapshot(store.parent)
     needed = max(stage["memory_bytes"] for stage in scan.run(dry_run=True).stages)
-    monkeypatch.setattr(capacity, "MEMORY_LIMIT", needed)
+    monkeypatch.setattr(capacity, "memory_limit", lambda: needed)
     run = cli(*scan.flags(), "-o", store, "--overwrite")
     assert (run.code, snapshot(store.parent)) == (2, before)
     assert "does not fit in a worker" in run.err

@@ -1,9 +1,9 @@
-"""Holds back the blocks of the embedded cluster, so that a test decides how far a run has come."""
+"""Holds back the blocks that run in this process, so that a test decides how far a run has come."""
 
 import itertools
 import time
 
-from distrecon.engine.run import sizing, worker
+from distrecon.engine.run import local, sizing, worker
 from distrecon.numerics.runtime.threads import check_cancelled
 
 
@@ -22,7 +22,7 @@ class Gate:
 
     def hold(self, stage, patch=setattr):
         """`computed` then lists the blocks of that stage that have run."""
-        run_block, tickets, self.computed = worker._run_blocks, itertools.count(1), []
+        run_block, tickets, self.computed = local.run_blocks, itertools.count(1), []
 
         def gated(given, run, *rest):
             if given.stage != stage:
@@ -35,5 +35,6 @@ class Gate:
             return run_block(given, run, *rest)
 
         patch(sizing, "_LARGEST_SIZE", 1)
-        patch(worker, "_run_blocks", gated)
+        patch(local, "run_blocks", gated)
+        patch(worker, "run_blocks", gated)
         return self

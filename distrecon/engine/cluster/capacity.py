@@ -1,21 +1,40 @@
 """How a worker's cores and memory are shared out among blocks."""
 
+from __future__ import annotations
+
 import sys
 import threading
 from collections import deque
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import NamedTuple
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 
+import psutil
 from dask.system import CPU_COUNT
 from dask.utils import format_bytes
-from distributed import Worker
-from distributed.system import MEMORY_LIMIT
 
 from distrecon.errors import InputError
 
+if TYPE_CHECKING:
+    from distributed import Worker
+
 # Dask pauses a worker at 80 % of its limit, and the interpreter needs some room too.
 _USABLE_MEMORY = 0.7
+_GROUP_LIMITS = ("memory.max", "memory.high", "memory/memory.limit_in_bytes", "memory/memory.soft_limit_in_bytes")
+
+
+def memory_limit(groups: Path = Path("/sys/fs/cgroup")) -> int:
+    """The least of the machine's, the control group's and `ulimit`'s. `distributed` has this, but is slow to import."""
+    limits = [psutil.virtual_memory().total]
+    for name in _GROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int((groups / name).read_text()))
+    if sys.platform != "win32":
+        import resource
+
+        limits += [resource.getrlimit(resource.RLIMIT_RSS)[1], resource.getrlimit(resource.RLIMIT_AS)[0]]
+    return int(min(limit for limit in limits if limit > 0))
 
 
 class Capacity(NamedTuple):
@@ -23,12 +42,12 @@ class Capacity(NamedTuple):
     memory_bytes: int
 
     @classmethod
-    def of_machine(cls, threads: int | None = None) -> "Capacity":
+    def of_machine(cls, threads: int | None = None) -> Capacity:
         """What this process may use, under its CPU affinity, its control group and `ulimit -v`."""
-        return cls(threads or CPU_COUNT, min(MEMORY_LIMIT, _address_space()))
+        return cls(threads or CPU_COUNT, memory_limit())
 
     @classmethod
-    def of_worker(cls, worker: Worker) -> "Capacity":
+    def of_worker(cls, worker: Worker) -> Capacity:
         return cls(worker.state.nthreads, worker.memory_manager.memory_limit or cls.of_machine().memory_bytes)
 
     def check(self, block_bytes: int) -> None:
@@ -45,15 +64,6 @@ class Capacity(NamedTuple):
         fitting = int(_USABLE_MEMORY * self.memory_bytes / max(block_bytes, 1))
         slots = max(1, min(self.threads, blocks, fitting))
         return slots, self.threads // slots
-
-
-def _address_space() -> int:
-    if sys.platform == "win32":
-        return MEMORY_LIMIT
-    import resource
-
-    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return MEMORY_LIMIT if limit == resource.RLIM_INFINITY else limit
 
 
 class Ledger:

@@ -67,6 +67,11 @@ def connect(options: ClusterOptions, progress: Progress) -> Iterator[Managed]:
         yield found
 
 
+def is_at_hand(options: ClusterOptions) -> bool:
+    """Whether `connect` would take a cluster that the options do not name, and not start an embedded one."""
+    return _on_demand.get() is not None or (not options.workers and _current_client() is not None)
+
+
 def _current_client() -> Client | None:
     try:
         return default_client()

@@ -8,7 +8,7 @@ import threading
 import time
 import uuid
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
@@ -20,10 +20,10 @@ from distributed.comm import CommClosedError
 
 from distrecon._version import __version__
 from distrecon.engine.blocks import Block
-from distrecon.engine.store.done import Done
 from distrecon.errors import DistreconError
 
 from .block_io import Task
+from .local import Record
 from .sizing import Runs
 from .worker import Parcel, release, run_call, run_parcel
 
@@ -96,10 +96,10 @@ class Dispatch:
             finally:
                 self.stop()
 
-    def blocks(
-        self, task: Task, blocks: Sequence[Block], pending: Sequence[int], priority: int = 0
-    ) -> Generator[Done, None, None]:
-        """The pending blocks, a run at a time as they finish."""
+    def run(
+        self, task: Task, blocks: Sequence[Block], pending: Sequence[int], record: Record, priority: int = 0
+    ) -> None:
+        """Record the pending blocks, a run at a time as they finish."""
         run_id, running, workers = uuid.uuid4().hex, dict[Future, list[int]](), set()
         runs, completed = Runs(pending, not task.store.local), as_completed(loop=self.client.loop)
         numbers, returned = itertools.count(), 0
@@ -135,7 +135,7 @@ class Dispatch:
                 for future, (done, seconds, worker) in zip(finished, outcomes, strict=True):
                     workers.add(worker)
                     runs.learn(seconds, self._forget(running, future)[len(done.notes) :])
-                    yield done
+                    record(done)
                 for future in set(batch) - set(finished):
                     # This raises, unless the result was lost with its worker and has been made again.
                     future.result()

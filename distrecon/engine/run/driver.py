@@ -1,22 +1,25 @@
 """Runs a job's unfinished blocks, stage by stage."""
 
+from __future__ import annotations
+
+import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
-from distributed import get_worker
 
 from distrecon._version import __version__
+from distrecon.engine.blocks import Block
 from distrecon.engine.cluster.capacity import Capacity
-from distrecon.engine.cluster.checks import check_sight
 from distrecon.engine.cluster.dashboard import dashboard_link
 from distrecon.engine.job import Job, Stage
 from distrecon.engine.notes import StoredNotes
 from distrecon.engine.progress import Progress
 from distrecon.engine.store.chunk_files import Place
-from distrecon.engine.store.done import Done
+from distrecon.engine.store.done import Done, Recorder
 from distrecon.engine.store.heartbeat import ending
 from distrecon.engine.store.integrity import reopen
 from distrecon.engine.store.lease import Lease, token_of
@@ -26,9 +29,13 @@ from distrecon.settings import WorkOptions
 
 from .block_io import Task
 from .control import control
-from .dispatch import Dispatch
-from .session import dispatching
-from .worker import run_here
+from .local import Record, run_in_turn, run_on_threads
+
+if TYPE_CHECKING:
+    from .dispatch import Dispatch
+
+Runner = Callable[[Task, Sequence[Block], Sequence[int], Record], None]
+"""Runs those of a stage's blocks that have these indices."""
 
 
 def run(job: Job, store: Store, options: WorkOptions, progress: Progress) -> None:
@@ -40,17 +47,44 @@ def run(job: Job, store: Store, options: WorkOptions, progress: Progress) -> Non
         return
     Capacity.of_machine().check(max((stage.memory_bytes for stage in job.stages if stage.on_client), default=0))
     block_bytes = max((stage.memory_bytes for stage in job.stages if not stage.on_client), default=0)
-    with (
-        dispatching(options, progress, block_bytes) as dispatch,
-        store.lock(progress, dashboard_link(dispatch.client)) as lease,
-    ):
-        check_sight(dispatch.client, store, lease.token)
+    with _locked(store, options, progress, block_bytes) as (runner, lease):
         check_cancelled()
         has_blocks = _begin(job, store, options, progress)
         control().places.append(store.url)
         if has_blocks:
             with _noting_ending(store, lease):
-                store.finish(_run_stages(job, job.stages, store, progress, dispatch, lease))
+                store.finish(_run_stages(job, job.stages, store, progress, runner, lease))
+
+
+@contextmanager
+def _locked(store: Store, options: WorkOptions, progress: Progress, block_bytes: int) -> Iterator[tuple[Runner, Lease]]:
+    """The store's lock, once it is known what will run its blocks and that they fit there."""
+    if store.local and not _has_cluster(options):
+        (capacity := Capacity.of_machine(options.workers)).check(block_bytes)
+        with store.lock(progress) as lease:
+            yield partial(run_on_threads, capacity), lease
+        return
+    # Imported late: with the start of a cluster, `distributed` takes half a second.
+    from distrecon.engine.cluster.checks import check_sight
+
+    from .session import dispatching
+
+    with (
+        dispatching(options, progress, block_bytes) as dispatch,
+        store.lock(progress, dashboard_link(dispatch.client)) as lease,
+    ):
+        check_sight(dispatch.client, store, lease.token)
+        yield dispatch.run, lease
+
+
+def _has_cluster(options: WorkOptions) -> bool:
+    if options.scheduler or options.scheduler_file or options.dashboard:
+        return True
+    if "distributed" not in sys.modules:
+        return False
+    from distrecon.engine.cluster.connect import is_at_hand
+
+    return is_at_hand(options)
 
 
 def run_on_workers(
@@ -61,7 +95,8 @@ def run_on_workers(
         job = dispatch.call("plan", partial(_prepare, plan, store, options, lease.token), plan_bytes, priority)
         if job is not None:
             with _noting_ending(store, lease):
-                store.finish(_run_stages(job, job.stages, store, Progress(quiet=True), dispatch, lease, priority))
+                runner = partial(dispatch.run, priority=priority)
+                store.finish(_run_stages(job, job.stages, store, Progress(quiet=True), runner, lease))
 
 
 @contextmanager
@@ -78,6 +113,8 @@ def _noting_ending(store: Store, lease: Lease) -> Iterator[None]:
 
 def _prepare(plan: Callable[[], Job], store: Store, options: WorkOptions, token: str) -> Job | None:
     """Run the stages that need the planner's own data, and give the job without that data."""
+    from distributed import get_worker
+
     store.check_visible(token)
     with store.remembering():
         job, capacity, progress = plan(), Capacity.of_worker(get_worker()), Progress(quiet=True)
@@ -121,9 +158,8 @@ def _run_stages(
     stages: Sequence[Stage],
     store: Store,
     progress: Progress,
-    dispatch: Dispatch | None = None,
+    runner: Runner = run_in_turn,
     lease: Lease | None = None,
-    priority: int = 0,
 ) -> dict[str, list[StoredNotes]]:
     files = store.done(job.fingerprint)
     recorded, notes, packed = files.read(), dict[str, list[StoredNotes]](), dict[str, Place]()
@@ -134,19 +170,21 @@ def _run_stages(
             single = {name: blocks[0] for name, blocks in notes.items() if len(blocks) == 1}
             common = (store, job.fingerprint, job.arrays, job.sizes, tuple(job.constants))
             task = Task(*common, stage.name, stage.compute, stage.writes, stage.memory_bytes, single, dict(packed))
-            if dispatch is None or stage.on_client:
-                results = run_here(task, stage.blocks, pending)
-            else:
-                results = dispatch.blocks(task, stage.blocks, pending, priority)
             shown = progress.stage(stage.name, len(stage.blocks) - len(pending), len(stage.blocks))
-            with files.recording(stage.name) as record, closing(results), shown as advance:
-                for done in results:
-                    if lease is not None:
-                        lease.check()
-                    record.add(done)
-                    finished.add(done)
-                    advance(len(done.notes))
-                    check_cancelled()
+            with files.recording(stage.name) as recorder, shown as advance:
+                record = partial(_record, lease, recorder, finished, advance)
+                (run_in_turn if stage.on_client else runner)(task, stage.blocks, pending, record)
         notes[stage.name] = [finished.notes[index] for index in range(len(stage.blocks))]
         packed |= finished.packed
     return notes
+
+
+def _record(
+    lease: Lease | None, recorder: Recorder, finished: Done, advance: Callable[[int], None], done: Done
+) -> None:
+    if lease is not None:
+        lease.check()
+    recorder.add(done)
+    finished.add(done)
+    advance(len(done.notes))
+    check_cancelled()

@@ -23,11 +23,13 @@ Item = TypeVar("Item")
 _SLAB_ELEMENTS = 2**17
 
 _CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-_budget: ContextVar[tuple[int, threading.Event | None]] = ContextVar("threads", default=(_CORES, None))
+Budget = int | Callable[[], int]
+"""A number of threads, or what tells that number at each loop."""
+_budget: ContextVar[tuple[Budget, threading.Event | None]] = ContextVar("threads", default=(_CORES, None))
 
 
 @contextmanager
-def thread_budget(threads: int, cancel: threading.Event | None = None) -> Iterator[None]:
+def thread_budget(threads: Budget, cancel: threading.Event | None = None) -> Iterator[None]:
     """Let the maths called from this thread use `threads` cores, and end its next loop once `cancel` is set."""
     token = _budget.set((threads, cancel))
     try:
@@ -37,7 +39,8 @@ def thread_budget(threads: int, cancel: threading.Event | None = None) -> Iterat
 
 
 def threads() -> int:
-    return _budget.get()[0]
+    budget = _budget.get()[0]
+    return budget() if callable(budget) else budget
 
 
 def check_cancelled() -> None:

@@ -207,5 +207,5 @@ def test_an_export_replaces_only_its_own_tables(scan, full, tmp_path):
 
 def test_a_dry_run_warns_of_a_block_that_does_not_fit(scan, monkeypatch):
     assert not distrecon.dsi(scan.path, dry_run=True).warnings
-    monkeypatch.setattr("distrecon.engine.cluster.capacity.MEMORY_LIMIT", 10**6)
+    monkeypatch.setattr("distrecon.engine.cluster.capacity.memory_limit", lambda: 10**6)
     assert "does not fit" in distrecon.dsi(scan.path, dry_run=True).warnings[0]

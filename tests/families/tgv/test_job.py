@@ -257,7 +257,8 @@ def block_bytes(source, **settings):
 
 
 def test_a_slice_that_cannot_fit_is_refused_before_any_work(sparse, tmp_path, monkeypatch, cli):
-    monkeypatch.setattr(capacity, "MEMORY_LIMIT", block_bytes(sparse.folder))
+    limit = block_bytes(sparse.folder)
+    monkeypatch.setattr(capacity, "memory_limit", lambda: limit)
     assert "does not fit" in cli("tgv", sparse.folder, "-o", tmp_path / "a.zarr", "--dry-run").out
     done = cli("tgv", sparse.folder, "-o", tmp_path / "a.zarr")
     assert done.code == 2 and "does not fit in a worker" in done.err
@@ -267,7 +268,8 @@ def test_a_slice_that_cannot_fit_is_refused_before_any_work(sparse, tmp_path, mo
 @pytest.mark.slow
 @pytest.mark.parametrize("room, at_once", [(2, 1), (3.5, 2)])
 def test_only_as_many_slices_run_at_once_as_fit(images, monkeypatch, room, at_once):
-    monkeypatch.setattr(capacity, "MEMORY_LIMIT", room * block_bytes(images.folder))
+    limit = room * block_bytes(images.folder)
+    monkeypatch.setattr(capacity, "memory_limit", lambda: limit)
     running, counts, solve = set(), [], steps.reconstruct_slice
 
     def counted(*arguments):
