@@ -124,12 +124,14 @@ def _prepare_process(command: str | None = None, values: dict[str, Any] | None =
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
     _import_nibabel()
     values = values or {}
-    with import_module("distrecon.io.scan.inflate_cache").head_start(_early_files(values)):
-        if command and not values["dry_run"] and str(values.get("workers")) != "1":
-            start_compiling(command)
-        import_module("distrecon.workflow.execute")
-        if command:
-            load_plan(command)
+    # A thread that reads needs the GIL for a moment after each piece, and by default would wait 5 ms for it.
+    sys.setswitchinterval(2e-4)
+    import_module("distrecon.io.scan.inflate_cache").head_start(_early_files(values))
+    if command and not values["dry_run"] and str(values.get("workers")) != "1":
+        start_compiling(command)
+    import_module("distrecon.workflow.execute")
+    if command:
+        load_plan(command)
     gc.freeze()
     gc.set_threshold(20_000)
     gc.enable()

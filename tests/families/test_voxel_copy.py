@@ -46,7 +46,7 @@ def test_blocks_read_inflated_files_in_place(tmp_path, monkeypatch, make, lost):
         if lost:
             monkeypatch.setattr(inflate_cache, "MAX_BYTES", 0)
             for spool in inflate_cache._spools.values():
-                spool.filled, spool.rest = 0, []
+                spool.filled, spool.rest = 0, None
         return in_place(copy, io)
 
     monkeypatch.setattr(voxel_copy.VoxelCopy, "_in_place", watched)

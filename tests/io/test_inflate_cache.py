@@ -2,6 +2,7 @@ import gc
 import pickle
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import nibabel as nib
@@ -84,19 +85,19 @@ def test_all_copies_share_one_limit(image, monkeypatch):
     assert second is image
 
 
-@pytest.mark.parametrize("early", [1, 3])
-def test_a_head_start_is_taken_over_where_it_stopped(image, inflations, monkeypatch, early):
-    enough, append = threading.Event(), inflate_cache._Spool.append
+@pytest.mark.parametrize("early", [1, 2, 3])
+def test_a_reader_takes_over_from_a_head_start_wherever_that_is(image, inflations, monkeypatch, early):
+    enough, append = threading.Event(), inflate_cache._Spool._append
 
     def counted(self, volume):
         append(self, volume)
         if self.filled == early and not enough.is_set():
             enough.set()
-            time.sleep(0.3)
+            time.sleep(0.1)
 
-    monkeypatch.setattr(inflate_cache._Spool, "append", counted)
-    with inflate_cache.head_start([image.path.parent]):
-        assert enough.wait(30)
+    monkeypatch.setattr(inflate_cache._Spool, "_append", counted)
+    inflate_cache.head_start([image.path.parent])
+    assert enough.wait(30)
     kept = inflate_cache.spooled(image, again=False)
     assert kept.spool.filled >= early
     for _ in range(2):
@@ -104,9 +105,31 @@ def test_a_head_start_is_taken_over_where_it_stopped(image, inflations, monkeypa
     assert len(inflations) == 1
 
 
+@pytest.mark.parametrize(("taken", "inflated"), [("a.nii.gz", 3), ("b.nii.gz", 1)])
+def test_a_head_start_goes_on_only_with_a_file_that_planning_has_taken(image, monkeypatch, taken, inflated):
+    save(image.path.with_name("b.nii.gz"), VALUES)
+    append, spools, kept = inflate_cache._Spool._append, [], []
+
+    def plan_meanwhile(self, volume):
+        append(self, volume)
+        spools.append(self)
+        kept.append(inflate_cache.spooled(open_nifti(image.path.with_name(taken)), again=False))
+
+    monkeypatch.setattr(inflate_cache._Spool, "_append", plan_meanwhile)
+    inflate_cache.head_start([image.path.parent]).join()
+    assert [spool.image.path for spool in spools] == [image.path] * inflated
+
+
+def test_readers_may_overtake_each_other(image, inflations):
+    kept = inflate_cache.spooled(image)
+    with ThreadPoolExecutor(4) as pool:
+        for values in pool.map(read, [kept] * 4):
+            np.testing.assert_array_equal(values, VALUES)
+    assert len(inflations) == 1
+
+
 def test_damage_met_in_a_head_start_is_still_refused(image):
     image.path.write_bytes(image.path.read_bytes()[:-100])
-    with inflate_cache.head_start([image.path, image.path.with_name("missing.nii.gz")]):
-        time.sleep(0.2)
+    inflate_cache.head_start([image.path, image.path.with_name("missing.nii.gz")]).join()
     with pytest.raises(InputError, match="truncated"):
         read(inflate_cache.spooled(image))

@@ -7,13 +7,12 @@ for one, or in another process, the image is simply inflated again.
 import itertools
 import math
 import shutil
-import sys
 import tempfile
 import threading
 import uuid
 import weakref
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -34,28 +33,45 @@ _MAX_FILES = 128
 # Smaller images inflate in a few milliseconds.
 _LEAST_BYTES = 2**20
 _AHEAD_BYTES = 16 * 2**20
-# A head start is only ended between volumes.
+# A head start may be of no use, and is only ended between volumes.
 _LARGEST_EARLY_VOLUME = 64 * 2**20
 
-_lock = threading.Lock()
+_lock = threading.RLock()
 _spools: "weakref.WeakValueDictionary[str, _Spool]" = weakref.WeakValueDictionary()
 _begun: dict[Path, "_Spool"] = {}
+"""By a head start, until planning takes them."""
+_planning = threading.Event()
 
 
 class _Spool:
+    """Whichever thread first asks for a volume inflates it."""
+
     def __init__(self, image: NiftiImage):
         self.image, self.version, self.token = image, version_of(image.path), uuid.uuid4().hex
-        self.filled = 0
-        """The volumes that are here."""
-        self.rest = [image.volumes()]
-        """Those that follow, until a pass takes them."""
-        self._file, self._lock = tempfile.TemporaryFile(buffering=0), threading.Lock()  # noqa: SIM115
+        self.filled = self.inflated = 0
+        """The volumes that are here, and those that have been inflated."""
+        self.rest: Iterator[Array] | None = ahead(image.volumes(), 1 + _AHEAD_BYTES // _volume_bytes(image))
+        self.is_awaited = False
+        """Whether a reader has come as far as the inflating."""
+        self._file = tempfile.TemporaryFile(buffering=0)  # noqa: SIM115
+        self._lock, self._inflating = threading.RLock(), threading.Lock()
         weakref.finalize(self, self._file.close)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _find, (self.token,)
 
-    def append(self, volume: Array) -> None:
+    def inflate(self, index: int) -> Array | None:
+        """None unless that volume is the next. After an error there is no next one."""
+        with self._inflating:
+            if index != self.inflated or (rest := self.rest) is None:
+                return None
+            self.rest = None
+            self._append(volume := next(rest))
+            self.inflated += 1
+            self.rest = rest if self.inflated < math.prod(self.image.extra) else None
+            return volume
+
+    def _append(self, volume: Array) -> None:
         """A full disk ends the copy, and gets its room back."""
         with self._lock:
             with suppress(OSError, ValueError):
@@ -64,12 +80,19 @@ class _Spool:
                     self.filled += 1
                     return
             self.filled = 0
-            self.rest.clear()
             self._file.close()
 
-    def read(self, index: int) -> Array:
+    def volume(self, index: int) -> Array | None:
+        """None if it is neither here nor the next."""
+        if index >= self.filled:
+            self.is_awaited = True
+            if (inflated := self.inflate(index)) is not None:
+                return inflated
         volume = np.empty(self.image.grid.shape, self.image.dtype, order="F")
-        self.read_into(volume.ravel("F"), index, 0)
+        with self._lock:
+            if index >= self.filled:
+                return None
+            self.read_into(volume.ravel("F"), index, 0)
         return volume
 
     def read_into(self, voxels: Array, index: int, first_voxel: int) -> None:
@@ -111,22 +134,20 @@ class _SpooledImage(NiftiImage):
         if spool is None or indices is not None or spool.version != version_of(self.path):
             yield from super().volumes(indices)
             return
-        with _lock:
-            filled, rest, spool.rest = spool.filled, spool.rest, []
-        yield from map(spool.read, range(filled))
-        if rest:
-            for volume in ahead(rest[0], 1 + _AHEAD_BYTES // _volume_bytes(self)):
-                spool.append(volume)
-                yield volume
-        elif filled < math.prod(self.extra):
-            yield from itertools.islice(super().volumes(), filled, None)
+        for index in range(math.prod(self.extra)):
+            if (volume := spool.volume(index)) is None:
+                yield from itertools.islice(super().volumes(), index, None)
+                return
+            yield volume
 
 
 def spooled(image: Image, again: bool = True) -> Image:
     """For an image that is about to be read, and then `again`. It takes over what `head_start` has inflated."""
     if type(image) is not NiftiImage:
         return image
-    spool = _begun.pop(image.path, None) or (_new_spool(image) if again else None)
+    with _lock:
+        _planning.set()
+        spool = _begun.pop(image.path, None) or (_new_spool(image) if again else None)
     if spool is None:
         return image
     return _SpooledImage(**{each.name: getattr(image, each.name) for each in fields(image)}, spool=spool)
@@ -164,36 +185,29 @@ def read_voxels(image: Image, volumes: range, voxels: range) -> Array:
     return values
 
 
-@contextmanager
-def head_start(places: Iterable[Path]) -> Iterator[None]:
-    """Within, a thread inflates these files, and those in these folders. Importing libraries leaves a core free."""
-    stop = threading.Event()
+def head_start(places: Iterable[Path]) -> threading.Thread:
+    """A thread inflates these files, and those in these folders, on the core that importing libraries leaves free.
 
-    def inflate(path: Path) -> None:
-        image = open_nifti(path)
-        if _volume_bytes(image) <= _LARGEST_EARLY_VOLUME and (spool := _new_spool(image)):
-            for volume in spool.rest[0]:
-                spool.append(volume)
-                if stop.is_set():
-                    break
+    Once planning has taken any file, it only goes on with its own if that was taken, until the reader catches up.
+    """
+    _planning.clear()
+
+    def inflate(image: NiftiImage) -> None:
+        with _lock:
+            if _planning.is_set() or _volume_bytes(image) > _LARGEST_EARLY_VOLUME or not (spool := _new_spool(image)):
+                return
             _begun[image.path] = spool
+        while not (spool.is_awaited or (_planning.is_set() and image.path in _begun)):
+            if spool.inflate(spool.filled) is None:
+                return
 
     def work() -> None:
         # Whatever is wrong, planning meets it too, and knows what to say.
         with suppress(Exception):
             for place in places:
                 for path in images_at(place) or [place]:
-                    if not stop.is_set() and path.is_file():
-                        inflate(path)
+                    if not _planning.is_set() and path.is_file():
+                        inflate(open_nifti(path))
 
-    thread = threading.Thread(target=work, daemon=True)
-    thread.start()
-    # The thread needs the GIL for a moment after each piece, and by default would wait 5 ms for it.
-    interval = sys.getswitchinterval()
-    sys.setswitchinterval(interval / 50)
-    try:
-        yield
-    finally:
-        sys.setswitchinterval(interval)
-        stop.set()
-        thread.join()
+    (thread := threading.Thread(target=work, daemon=True)).start()
+    return thread

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,10 +10,11 @@ import numpy as np
 
 from distrecon.engine.job import BlockIO
 from distrecon.io.grid import SPACE
-from distrecon.io.mrs import MrsImage, Stretch
+from distrecon.io.mrs import MrsImage
 from distrecon.io.scan.inflate_cache import inflated_again, is_inflated
 from distrecon.io.window import Window
 from distrecon.numerics.arrays import Array, Mask
+from distrecon.numerics.runtime.threads import parallel_map
 
 from ..methods.calibration import calibrate, remove
 from ..methods.dual_density import Match, combine
@@ -30,6 +31,8 @@ MAPS = ("lipid_before", "lipid_after", *SINGLETS)
 SAMPLES = {"scalp_sample": ("lipid_mask", 2048), "brain_sample": ("mask", 256)}
 """Each with its mask, and the most FIDs that it takes from there."""
 _NAA_TOLERANCE = 0.1
+# So much is still in the cache when the samples are drawn from it.
+_SAMPLED_BYTES = 2**21
 
 
 def _rows(values: Array) -> Array:
@@ -60,16 +63,6 @@ class CopyScans:
     """Without its `sampled`, which is in the store."""
     samples: dict[str, tuple[str, int]]
 
-    def _stretches(self, is_in_place: bool) -> Iterator[tuple[Stretch, ...]]:
-        if not is_in_place:
-            streams = (read_again(s, self.length, c) for s, c in zip(self.scans, self.checksums, strict=True))
-            yield from zip(*streams, strict=True)
-            return
-        (scan,), voxels = self.scans, range(math.prod(self.scans[0].grid.shape))
-        for transient, start in itertools.product(range(scan.transients), range(0, scan.points, self.length)):
-            fids = read_fids(scan, transient, voxels, range(scan.points)[start : start + self.length])
-            yield (Stretch(transient, start, fids.reshape(*scan.grid.shape, -1, order="F")),)
-
     def fids(self, io: BlockIO, at: dict[str, int]) -> Array:
         """Those of a block, in rows."""
         if not io.notes(Copy).is_in_place:
@@ -82,27 +75,40 @@ class CopyScans:
         return read_fids(scan, int(transient), voxels, range(scan.points))
 
     def __call__(self, io: BlockIO) -> Copy:
-        scan, scalp = self.scans[0], io.read("lipid_mask")
-        whole = Window.whole(self.scans[-1].grid)
+        scan, whole = self.scans[0], Window.whole(self.scans[-1].grid)
         drawn = {
             name: _sample(whole, io.read(mask), scan.transients, most) for name, (mask, most) in self.samples.items()
         }
         samples = {name: np.empty((len(at), scan.points), np.complex64) for name, (at, _) in drawn.items()}
-        match = self.match and self.match._replace(sampled=io.read("sampled"))
-        is_in_place = not match and scan.image.portable and is_inflated(scan.image)
-        for (transient, start, values), *high in self._stretches(is_in_place):
-            at: dict[str, Any] = {"time": slice(start, start + self.length), **scan.index(transient)}
-            if match:
-                values, plain = combine(values, high[0].values, scalp, match)
-                io.write("plain", plain, **at)
-            if not is_in_place:
-                io.write("given", values, **at)
+
+        def draw(transient: int, start: int, rows: Array) -> None:
             for name, (transients, voxels) in drawn.items():
                 here = transients == transient
-                samples[name][here, start : start + self.length] = _rows(values)[voxels[here]]
+                samples[name][here, start : start + rows.shape[1]] = rows.T.take(voxels[here], axis=1).T
+
+        if is_in_place := not self.match and scan.image.portable and is_inflated(scan.image):
+            voxels = range(math.prod(scan.grid.shape))
+            length = max(1, _SAMPLED_BYTES // (8 * len(voxels)))
+            parts = itertools.product(range(scan.transients), range(0, scan.points, length)) if drawn else ()
+            parallel_map(
+                lambda at: draw(*at, read_fids(scan, at[0], voxels, range(scan.points)[at[1] :][:length])), [*parts]
+            )
+        else:
+            self._copy(io, draw)
         for name, sample in samples.items():
             io.write(name, sample)
         return Copy(is_in_place=is_in_place)
+
+    def _copy(self, io: BlockIO, draw: Callable[[int, int, Array], None]) -> None:
+        scalp, match = io.read("lipid_mask"), self.match and self.match._replace(sampled=io.read("sampled"))
+        streams = (read_again(s, self.length, c) for s, c in zip(self.scans, self.checksums, strict=True))
+        for (transient, start, values), *high in zip(*streams, strict=True):
+            at: dict[str, Any] = {"time": slice(start, start + self.length), **self.scans[0].index(transient)}
+            if match:
+                values, plain = combine(values, high[0].values, scalp, match)
+                io.write("plain", plain, **at)
+            io.write("given", values, **at)
+            draw(transient, start, _rows(values))
 
 
 @dataclass(frozen=True)
