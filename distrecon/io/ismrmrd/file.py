@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,13 @@ from isal import isal_zlib
 from distrecon.errors import InputError
 from distrecon.locations import version_of
 from distrecon.numerics.arrays import Array
+from distrecon.numerics.runtime.threads import parallel_map
 
 from .epi import Epi
 from .hdf5 import hdf5_errors, open_group
 from .header import MAX_XML_BYTES, Protocol, RawHeader, parse_header
 from .readouts import LAYOUT, EpiReadouts, Readouts
+from .table import Table, open_table
 
 # Their order goes into the checksums that stores keep.
 _FIELDS = ("flags", "idx", "encoding_space_ref", *LAYOUT, "position", "read_dir", "phase_dir", "slice_dir")
@@ -25,7 +28,7 @@ _INDICES = (
     *("kspace_encode_step_1", "kspace_encode_step_2", "average", "slice", "contrast"),
     *("phase", "repetition", "set", "segment", "user"),
 )
-_BATCH = 512
+_BATCH, _BATCHES = 512, 256
 # The largest that single precision can square and sum.
 _LARGEST_SAMPLE = 1e15
 
@@ -45,7 +48,7 @@ class RawFile:
         with open_group(self.path) as group:
             if version_of(self.path) != self.stamp:
                 raise InputError(f"{self.path}: the file changed while it was being read")
-            table = group["data"]
+            table = open_table(group["data"], ("flags", *LAYOUT))
             yield EpiReadouts(table, self.header, self.epi) if self.epi else Readouts(table, self.header)
 
     def entry(self, role: str) -> dict[str, str]:
@@ -83,25 +86,35 @@ def survey_file(path: Path) -> tuple[RawFile, Protocol, Array]:
     """Read a whole file, so that damage shows before any work. Also gives the header of every acquisition."""
     path = path.absolute()
     with hdf5_errors(path), open_group(path) as group:
-        stamp, table, (header, protocol) = version_of(path), group["data"], _header(group, path)
-        checksum, heads = isal_zlib.crc32(repr(header).encode()), []
-        kept = np.dtype([(field, table.dtype["head"][field]) for field in _FIELDS])
-        for start in range(0, len(table), _BATCH):
-            batch = table[start : start + _BATCH]
-            head, values = batch["head"][list(_FIELDS)].astype(kept), np.concatenate(batch["data"])
-            claimed = 2 * head["active_channels"].astype(int) * head["number_of_samples"]
-            wrong = (claimed != [len(data) for data in batch["data"]]) | (claimed == 0)
-            wrong |= head["discard_pre"].astype(int) + head["discard_post"] >= head["number_of_samples"]
-            if wrong.any():
-                raise InputError(
-                    f"{path}: acquisition {start + wrong.argmax()} does not hold the samples that its header "
-                    "claims: the file is damaged, or its samples are compressed"
-                )
-            if not (values.min() > -_LARGEST_SAMPLE and values.max() < _LARGEST_SAMPLE):
-                raise InputError(f"{path}: some samples are NaN, infinite, or beyond ±{_LARGEST_SAMPLE:g}")
-            checksum = isal_zlib.crc32(values, isal_zlib.crc32(head.tobytes(), checksum))
-            heads.append(head)
-    return RawFile(path, header, f"{checksum:08x}", stamp), protocol, np.concatenate(heads)
+        stamp, (header, protocol) = version_of(path), _header(group, path)
+        table, rows = open_table(group["data"], _FIELDS), range(len(group["data"]))
+        # A few at a time, since a damaged table may claim any number of rows.
+        batches = [
+            batch
+            for first in rows[:: _BATCH * _BATCHES]
+            for batch in parallel_map(partial(_survey_batch, path, table, rows), rows[first::_BATCH][:_BATCHES])
+        ]
+    checksum = isal_zlib.crc32(repr(header).encode())
+    for _, own, length in batches:
+        checksum = isal_zlib.crc32_combine(checksum, own, length)
+    return RawFile(path, header, f"{checksum:08x}", stamp), protocol, np.concatenate([batch[0] for batch in batches])
+
+
+def _survey_batch(path: Path, table: Table, rows: range, start: int) -> tuple[Array, int, int]:
+    """Its headers; and the checksum and the length of those and its samples."""
+    head, readouts = table.read(np.array(rows[start : start + _BATCH]))
+    claimed = 2 * head["active_channels"].astype(int) * head["number_of_samples"]
+    wrong = (claimed != [len(data) for data in readouts]) | (claimed == 0)
+    wrong |= head["discard_pre"].astype(int) + head["discard_post"] >= head["number_of_samples"]
+    if wrong.any():
+        raise InputError(
+            f"{path}: acquisition {start + wrong.argmax()} does not hold the samples that its header "
+            "claims: the file is damaged, or its samples are compressed"
+        )
+    values = np.frombuffer(b"".join(each.data for each in readouts), np.float32)
+    if not (values.min() > -_LARGEST_SAMPLE and values.max() < _LARGEST_SAMPLE):
+        raise InputError(f"{path}: some samples are NaN, infinite, or beyond ±{_LARGEST_SAMPLE:g}")
+    return head.copy(), isal_zlib.crc32(values.data, isal_zlib.crc32(head.tobytes())), head.nbytes + values.nbytes
 
 
 def _holds_acquisitions(table: Any) -> bool:

@@ -14,6 +14,7 @@ from .epi import Epi
 from .ghosts import Fit, Halves, fit_navigators, turns
 from .header import RawHeader
 from .heads import first_sample, flagged
+from .table import Table
 
 LAYOUT = ("active_channels", "sample_time_us", "number_of_samples", "center_sample", "discard_pre", "discard_post")
 # In radians. Beyond it, navigators are too faint, as they are if the diffusion gradients come before them.
@@ -25,21 +26,18 @@ _PASSBAND = 0.75
 class Readouts:
     """Acquisitions are named by their rows in the file. A shot is the row of each line, or −1 where it is missing."""
 
-    def __init__(self, table: Any, header: RawHeader):
-        # h5py builds a record's type anew for every read, which for the whole header takes longer than the read.
-        head = [(field, table.dtype["head"][field]) for field in ("flags", *LAYOUT)]
-        self._table, self._header = table.astype(np.dtype([("head", head), ("data", table.dtype["data"])])), header
+    def __init__(self, table: Table, header: RawHeader):
+        self._table, self._header = table, header
 
     def _read(self, rows: Array) -> tuple[Array, list[Array]]:
         """The headers of `rows`, and the samples of each by coil, without those to discard."""
         rising, places = np.unique(rows, return_inverse=True)
-        is_run = rising[-1] - rising[0] < len(rising)
-        found = self._table[slice(rising[0], rising[-1] + 1) if is_run else rising][places]
-        heads = found["head"]
+        heads, values = self._table.read(rising)
+        heads = heads[places]
         layouts = (heads[key].tolist() for key in ("active_channels", "discard_pre", "discard_post"))
         return heads, [
-            data.view(np.complex64).reshape(coils, -1)[:, before : -after or None]
-            for data, coils, before, after in zip(found["data"], *layouts, strict=True)
+            values[place].view(np.complex64).reshape(coils, -1)[:, before : -after or None]
+            for place, coils, before, after in zip(places.tolist(), *layouts, strict=True)
         ]
 
     def for_slice(self, brightest: Array) -> Callable[[Array], Array]:
@@ -54,10 +52,14 @@ class Readouts:
     def _along_x(self, heads: Array, readouts: list[Array], length: int) -> Array:
         """Even samples, transformed: by line, coil and x."""
         starts = first_sample(heads, length) + heads["discard_pre"]
-        kspace = np.zeros((len(readouts), len(readouts[0]), length), np.complex64)
-        for line, start, samples in zip(kspace, starts.tolist(), readouts, strict=True):
-            low, high = max(start, 0), min(start + samples.shape[1], length)
-            line[:, low:high] = samples[:, low - start : high - start]
+        shape = len(readouts), len(readouts[0]), length
+        if not starts.any() and all(line.shape[1] == length and line.flags.c_contiguous for line in readouts):
+            kspace = np.frombuffer(bytearray().join(line.data for line in readouts), np.complex64).reshape(shape)
+        else:
+            kspace = np.zeros(shape, np.complex64)
+            for line, start, samples in zip(kspace, starts.tolist(), readouts, strict=True):
+                low, high = max(start, 0), min(start + samples.shape[1], length)
+                line[:, low:high] = samples[:, low - start : high - start]
         # The centres of k-space and of the image lie at half the lengths. Ramps of phase spare the shifts.
         xs = np.arange(self._header.shape[0]) - self._header.shape[0] // 2
         profiles = scipy.fft.ifft(kspace, norm="ortho", overwrite_x=True).take(xs, axis=2)
@@ -139,7 +141,7 @@ class _Shot(NamedTuple):
 class EpiReadouts(Readouts):
     """Regrids each line, and removes the ghost of each shot."""
 
-    def __init__(self, table: Any, header: RawHeader, epi: Epi):
+    def __init__(self, table: Table, header: RawHeader, epi: Epi):
         super().__init__(table, header)
         self._epi = epi
 

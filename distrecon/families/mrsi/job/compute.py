@@ -89,10 +89,13 @@ class CopyScans:
         if is_in_place := not self.match and scan.image.portable and is_inflated(scan.image):
             voxels = range(math.prod(scan.grid.shape))
             length = max(1, _SAMPLED_BYTES // (8 * len(voxels)))
-            parts = itertools.product(range(scan.transients), range(0, scan.points, length)) if drawn else ()
-            parallel_map(
-                lambda at: draw(*at, read_fids(scan, at[0], voxels, range(scan.points)[at[1] :][:length])), [*parts]
-            )
+
+            def draw_in_place(part: tuple[int, int]) -> None:
+                transient, start = part
+                draw(transient, start, read_fids(scan, transient, voxels, range(scan.points)[start : start + length]))
+
+            if drawn:
+                parallel_map(draw_in_place, [*itertools.product(range(scan.transients), range(0, scan.points, length))])
         else:
             self._copy(io, draw)
         for name, sample in samples.items():

@@ -68,6 +68,13 @@ class Nodes:
         return np.where(self.points[:, 0] == 0, 1, 2)
 
 
+def tile_places(region: Mask) -> tuple[Array, Array]:
+    """Its pixels, counted from the corner of their box, and the row and the column of each tile that holds any."""
+    pixels = np.argwhere(region)
+    pixels -= pixels.min(axis=0)
+    return pixels, np.unique(pixels // (1, LANES), axis=0)
+
+
 @dataclass(frozen=True, eq=False)
 class Tiles:
     """A region of a slice, covered by runs of `LANES` pixels along its second axis, row after row.
@@ -86,9 +93,7 @@ class Tiles:
 
     @classmethod
     def covering(cls, region: Mask) -> "Tiles":
-        pixels = np.argwhere(region)
-        pixels -= pixels.min(axis=0)
-        places = np.unique(pixels // (1, LANES), axis=0)
+        pixels, places = tile_places(region)
         lanes = (places[:, None] * (1, LANES) + np.arange(LANES)[:, None] * (0, 1)).reshape(-1, 2)
         find, in_region = finder(places), finder(pixels)
 

@@ -17,7 +17,7 @@ def first_guess(space: Space, lattice: Array, samples: Samples, noise: float) ->
     The variances begin as a power of the distance, and are then the mean squares over the slice.
     """
     propagators = Space.of("r", lattice)
-    analysis, synthesis, _ = propagators.matrices(samples.points)
+    analysis, synthesis = propagators.matrices(samples.points)
     moments = (samples.values.T @ samples.values).astype(float) / len(samples.values)
     errors = np.diag(noise**2 * pair_size(samples.points) / samples.counts)
 

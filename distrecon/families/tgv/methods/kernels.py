@@ -28,12 +28,13 @@ from distrecon.numerics.runtime.simd import (
 )
 
 from .domain import AXES, TERM_AXES
+from .spaces import Grouped
 
 RHO = AXES
 PRIMALS, TERMS = AXES + 1, len(TERM_AXES)
 PRIMAL_STEP, DUAL_STEP = 0, 1
 
-# How many nodes ahead of their use values are asked for from memory.
+# How many nodes ahead of their use values are asked for from memory. Two vectors of int16 share a cache line.
 _LOOKAHEAD = 4
 
 
@@ -57,11 +58,7 @@ class Problem(NamedTuple):
     """(node, term): σ times the square of the term's weight, in the dual's units."""
     node_metric: Floats
     """(node, term): one over the square of the weight, or zero."""
-    row_ends: Array
-    columns: Array
-    entries: Floats
-    """With the two above, analysis and then synthesis as one sparse matrix on a work array: see `solver`."""
-    analysis_rows: int
+    factors: Grouped
     scales: tuple[np.float32, ...]
     """Of the difference along each axis."""
     alphas: tuple[np.float32, np.float32]
@@ -109,7 +106,7 @@ def _step_v(problem: Problem, tile: int, work: Floats) -> float:
     for node in range(nodes - 1):
         here, ahead, behind, mirror = _places(problem, tile, node, TERMS)
         at = (tile * nodes + node) * PRIMALS
-        for term in range(TERMS):
+        for term in range(0, TERMS, 2):
             prefetch(dual, here + _LOOKAHEAD * TERMS + term)
         for part in range(PRIMALS):
             prefetch(primal, at + _LOOKAHEAD * PRIMALS + part)
@@ -150,28 +147,34 @@ def _step_v(problem: Problem, tile: int, work: Floats) -> float:
 
 
 @kernel
-def _multiply(problem: Problem, work: Floats, first: int, start: int, stop: int) -> None:
-    ends, columns, entries = problem.row_ends, problem.columns, problem.entries
-    for row in range(start, stop):
-        value = spread(0)
-        for entry in range(ends[row], ends[row + 1]):
-            value += entries[entry] * load(work, columns[entry])
-        store(work, first + row, value)
+def _multiply(factors: Grouped, work: Floats, start: int, stop: int) -> None:
+    ends, columns, entries, targets = factors.ends, factors.columns, factors.entries, factors.rows
+    for group in range(start, stop):
+        a = b = c = d = spread(0)
+        for entry in range(ends[group], ends[group + 1]):
+            value = load(work, columns[entry])
+            a += entries[entry, 0] * value
+            b += entries[entry, 1] * value
+            c += entries[entry, 2] * value
+            d += entries[entry, 3] * value
+        store(work, targets[group, 0], a)
+        store(work, targets[group, 1], b)
+        store(work, targets[group, 2], c)
+        store(work, targets[group, 3], d)
 
 
 @kernel
 def _step_rho(problem: Problem, tile: int, work: Floats) -> float:
     """Step along −∇ᵀp, then take the data term's proximal map, which is diagonal in x and q."""
     primal, leap, links, tau = problem.primal, problem.leap, problem.node_links, problem.taus[0]
-    nodes, points, rows = len(links), len(problem.point_weights), len(problem.row_ends) - 1
+    nodes, points, factors = len(links), len(problem.point_weights), problem.factors
     at, stepped = tile * (nodes + 1) * PRIMALS + RHO, nodes + 1
-    products = stepped + nodes
     for node in range(nodes):
         gradient = problem.dual_unit * (load(work, node) + load(work, links[node, 6]))
         store(work, stepped + node, load(primal, at + node * PRIMALS) - tau * gradient)
 
-    _multiply(problem, work, products, 0, problem.analysis_rows)
-    signal, weight = products + problem.analysis_rows - points, tau * load(problem.pixel_weights, tile)
+    _multiply(factors, work, 0, factors.analysis_groups)
+    signal, weight = factors.signal_at, tau * load(problem.pixel_weights, tile)
     for point in range(points):
         pull = weight * problem.point_weights[point]
         here, before = tile * points + point, load(work, signal + point)
@@ -179,12 +182,12 @@ def _step_rho(problem: Problem, tile: int, work: Floats) -> float:
         store(work, signal + point, shift)
         old = load(problem.signal, here)
         store(problem.signal, here, old + problem.relaxation * (before + shift - old))
-    _multiply(problem, work, products, problem.analysis_rows, rows)
+    _multiply(factors, work, factors.analysis_groups, len(factors.rows))
 
     moved = spread(0)
     for node in range(nodes):
         old = load(primal, at + node * PRIMALS)
-        change = load(work, stepped + node) + load(work, products + rows - nodes + node) - old
+        change = load(work, stepped + node) + load(work, factors.rho_at + node) - old
         store(leap, at + node * PRIMALS, old + 2 * change)
         store(primal, at + node * PRIMALS, old + problem.relaxation * change)
         moved += change * change
@@ -201,7 +204,7 @@ def _step_dual(problem: Problem, tile: int, work: Floats) -> tuple[float, float]
     for node in range(nodes - 1):
         here, ahead, behind, mirror = _places(problem, tile, node, PRIMALS)
         at = (tile * nodes + node) * TERMS
-        for term in range(TERMS):
+        for term in range(0, TERMS, 2):
             prefetch(dual, at + _LOOKAHEAD * TERMS + term)
         for part in range(_LOOKAHEAD * PRIMALS, (_LOOKAHEAD + 1) * PRIMALS):
             prefetch(leap, here + part)
@@ -212,15 +215,18 @@ def _step_dual(problem: Problem, tile: int, work: Floats) -> tuple[float, float]
 
         def rise(axis: int, part: int) -> Any:
             own, other = load(leap, here + part), load(leap, ahead[axis] + part)
-            return h[axis] * ((next_lanes(own, other) if axis == 1 else other) - own)
+            return (next_lanes(own, other) if axis == 1 else other) - own
 
-        def ascend(term: int, value: Any) -> Any:
-            stepped = load(dual, at + term) + gains[node, term] * load(masks, tile * TERMS + term) * value
+        def ascend(term: int, first_axis: int, value: Any) -> Any:
+            # Outside the region all is zero, so only a difference in the image can reach across its edge.
+            if first_axis < 2:
+                value *= load(masks, tile * TERMS + term)
+            stepped = load(dual, at + term) + gains[node, term] * value
             store(work, term, stepped)
             return metric[node, term] * stepped * stepped
 
         def edge(axis: int) -> Any:
-            return ascend(axis, rise(axis, RHO) - load(leap, here + axis))
+            return ascend(axis, axis, h[axis] * rise(axis, RHO) - load(leap, here + axis))
 
         def diagonal(axis: int) -> Any:
             own, other = load(leap, here + axis), load(leap, behind[axis] + axis)
@@ -228,10 +234,10 @@ def _step_dual(problem: Problem, tile: int, work: Floats) -> tuple[float, float]
             if axis == 2:
                 # Below the central plane, v is minus that of the mirror image.
                 value += load(leap, mirror + axis)
-            return ascend(AXES + axis, h[axis] * value)
+            return ascend(AXES + axis, axis, h[axis] * value)
 
         def face(term: int, i: int, j: int) -> Any:
-            return ascend(term, root_half * (rise(i, j) + rise(j, i)))
+            return ascend(term, i, (root_half * h[i]) * rise(i, j) + (root_half * h[j]) * rise(j, i))
 
         def project(start: int, stop: int, alpha: np.float32, square: Any) -> Any:
             shrink, moved = alpha / maximum(sqrt(square), alpha), spread(0)

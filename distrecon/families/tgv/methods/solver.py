@@ -11,7 +11,7 @@ from distrecon.numerics.runtime.simd import LANES, aligned_zeros
 from distrecon.numerics.runtime.threads import parallel_map, threads
 from distrecon.numerics.vectors import Stop
 
-from .domain import AXES, TERM_AXES, Tiles
+from .domain import AXES, TERM_AXES, Tiles, tile_places
 from .kernels import DUAL_STEP, PRIMAL_STEP, PRIMALS, RHO, TERMS, Problem, sweep
 from .samples import Samples
 from .spaces import Space, pair_size
@@ -66,16 +66,8 @@ def _dual_form(space: Space, prior: Prior, enough: float) -> tuple[np.dtype[Any]
 
 def state_bytes(space: Space, region: Mask, points: int, prior: Prior, tolerance: float) -> int:
     """The memory of `solve` for data of so many points, whose signal at b=0 is about one."""
-    tiles, dual = len(Tiles.covering(region).rows) + 1, _dual_form(space, prior, tolerance**2)[0].itemsize
+    tiles, dual = len(tile_places(region)[1]) + 1, _dual_form(space, prior, tolerance**2)[0].itemsize
     return LANES * tiles * ((8 * PRIMALS + dual * TERMS) * (len(space.nodes.points) + 1) + 8 * points)
-
-
-def _stacked(factors: Sequence[Any], first: int) -> tuple[Array, Array, Floats]:
-    """The factors' rows, one after another, for a work array that holds the input at `first` and then each product."""
-    starts = first + np.cumsum([0, *(factor.shape[1] for factor in factors[:-1])])
-    ends = np.cumsum(np.concatenate([[0], *(np.diff(factor.indptr) for factor in factors)]))
-    columns = np.concatenate([factor.indices + start for factor, start in zip(factors, starts, strict=True)])
-    return ends.astype(np.uint32), columns.astype(np.uint32), as_floats(np.concatenate([f.data for f in factors]))
 
 
 def _schedules(tiles: Tiles, slabs: int) -> tuple[list[Array], list[Array]]:
@@ -110,7 +102,7 @@ class PrimalDual:
         nodes, count, self._moving_target = space.nodes, len(tiles.rows), samples.moving_target
         taus, sigmas = step_sizes(prior, space.name)
         weights = nodes.weights * [all(prior.scales[axis] for axis in axes) for axes in TERM_AXES]
-        matrix, _, (analysis, synthesis) = space.matrices(samples.points)
+        matrix = space.matrices(samples.points).analysis
         shape, (dtype, unit) = (count + 1, len(nodes.points) + 1), _dual_form(space, prior, enough / len(start))
         self.problem = Problem(
             aligned_zeros(*shape, PRIMALS),
@@ -126,16 +118,14 @@ class PrimalDual:
             nodes.links,
             as_floats(weights**2 * [sigmas[len(axes) - 1] / unit for axes in TERM_AXES]),
             as_floats(np.divide(1, weights**2, out=np.zeros_like(weights), where=weights > 0)),
-            *_stacked([*analysis, *synthesis], shape[1]),
-            sum(factor.shape[0] for factor in analysis),
+            space.grouped(samples.points),
             tuple(np.float32(scale) for scale in prior.scales),
             (np.float32(prior.alpha / unit), np.float32(SECOND_ORDER_RATIO * prior.alpha / unit)),
             (np.float32(taus[0]), np.float32(taus[1])),
             np.float32(_RELAXATION),
         )
         tiles.pack(start, self.problem.primal[:-1, :-1, RHO])
-        self._rounds = _schedules(tiles, threads())
-        self._work = [aligned_zeros(2 * shape[1] + len(self.problem.row_ends) + TERMS) for _ in self._rounds[0]]
+        self._slabs = 0
         self._moves = np.zeros((count, 4))
         self._metric = taus[0] / np.concatenate([taus, sigmas / unit**2])
 
@@ -152,9 +142,14 @@ class PrimalDual:
         problem = self.problem
         if self._moving_target is not None:
             self.tiles.pack(self._moving_target(self.tiles.unpack(problem.signal)), problem.target)
+        # The last slices of a scan are given more threads as they go.
+        if self._slabs != (slabs := threads()):
+            self._slabs, self._rounds = slabs, _schedules(self.tiles, slabs)
+            places = problem.factors.rho_at + len(problem.node_links) + TERMS
+            self._work = [aligned_zeros(places) for _ in self._rounds[0]]
         for schedules in self._rounds:
-            slabs = list(zip(schedules, self._work, strict=True))
-            parallel_map(lambda slab: sweep(problem, slab[0], slab[1], self._moves), slabs)
+            parts = list(zip(schedules, self._work, strict=True))
+            parallel_map(lambda part: sweep(problem, part[0], part[1], self._moves), parts)
         return float(self._moves.sum(axis=0) @ self._metric)
 
 

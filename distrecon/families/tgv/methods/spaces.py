@@ -1,5 +1,6 @@
 """The two forms of the unknown, and the map from each to the signal at points of q-space."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache, reduce
@@ -9,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from distrecon.families.dsi.methods.qspace.lattice import cube
-from distrecon.numerics.arrays import Array
+from distrecon.numerics.arrays import Array, Floats, as_floats
 
 from .domain import Nodes, finder
 
@@ -43,6 +44,9 @@ class Space:
         """The slices of a scan all ask for the same few, which take as long to make as several iterations."""
         return _transform(self, _key(points))
 
+    def grouped(self, points: Array) -> "Grouped":
+        return _grouped(self, _key(points))
+
     def analysis(self, points: Array) -> list[Any]:
         """Sparse factors, in the order applied, that take the nodes to the signal at `points`."""
         points = upper_half(points)
@@ -66,8 +70,23 @@ class Transform(NamedTuple):
 
     analysis: Array
     synthesis: Array
-    factors: tuple[list[Any], list[Any]]
-    """Of the two."""
+
+
+class Grouped(NamedTuple):
+    """The factors of analysis and then of synthesis, as one sparse matrix on a work array.
+
+    That array has a place for each node and one more, then ρ, and then each factor's product. The rows come in
+    groups of four with much the same columns, so that a value is fetched once for all four.
+    """
+
+    ends: Array
+    rows: Array
+    columns: Array
+    entries: Floats
+    analysis_groups: int
+    signal_at: int
+    rho_at: int
+    """Where the last product begins."""
 
 
 def _key(points: Array) -> bytes:
@@ -86,8 +105,32 @@ def _space(name: str, key: bytes) -> Space:
 
 @lru_cache(maxsize=4)
 def _transform(space: Space, key: bytes) -> Transform:
+    return Transform(dense(space.analysis(_points(key))), dense(space.synthesis(_points(key))))
+
+
+@lru_cache(maxsize=2)
+def _grouped(space: Space, key: bytes) -> Grouped:
     analysis, synthesis = space.analysis(_points(key)), space.synthesis(_points(key))
-    return Transform(dense(analysis), dense(synthesis), (analysis, synthesis))
+    starts = (len(space.nodes.points) + 1 + np.cumsum([0, *(f.shape[1] for f in analysis + synthesis)])).tolist()
+    rows, columns, entries = [], [], []
+    for factor, (source, target) in zip(analysis + synthesis, itertools.pairwise(starts), strict=True):
+        order = sorted(range(factor.shape[0]), key=factor.tolil().rows.__getitem__)
+        # The last row fills up its group, and is then stored several times over.
+        groups = np.pad(order, (0, -len(order) % 4), "edge").reshape(-1, 4)
+        for block in factor.astype(np.float32).toarray()[groups]:
+            columns.append(source + (used := np.flatnonzero(block.any(axis=0))))
+            entries.append(block[:, used].T)
+        rows.append(target + groups)
+    ends = np.cumsum([0, *map(len, columns)], dtype=np.uint32)
+    return Grouped(
+        ends,
+        np.concatenate(rows).astype(np.uint32),
+        np.concatenate(columns).astype(np.uint32),
+        as_floats(np.concatenate(entries)),
+        sum(map(len, rows[: len(analysis)])),
+        starts[len(analysis)],
+        starts[-1],
+    )
 
 
 def dense(factors: Sequence[Any]) -> Array:

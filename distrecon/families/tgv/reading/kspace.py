@@ -59,7 +59,7 @@ def survey_kspace(path: Path, inputs: TgvInputs, settings: TgvSettings) -> Surve
         entries.append(entry)
     calibration = _calibration(scan, rows[:, :n_unweighted], needed=maps is None and scan.coils > 1)
     receiver = _receiver(scan, rows)
-    images, lengths = _first_images(scan, rows[:, : n_unweighted + _LOW_B_SHOTS], calibration, receiver, maps)
+    images, coils, lengths = _first_images(scan, rows[:, : n_unweighted + _LOW_B_SHOTS], calibration, receiver, maps)
 
     whole_s0, images = images[..., :n_unweighted].mean(axis=3), images[:, scan.kept]
     s0, low_b = whole_s0[:, scan.kept], images[..., n_unweighted:].mean(axis=3)
@@ -90,17 +90,14 @@ def survey_kspace(path: Path, inputs: TgvInputs, settings: TgvSettings) -> Surve
     if scan.coils * line_share < 0.55:
         warnings.append("there are too few coils for so few lines of k-space, so the images will stay folded")
 
-    constants = {"rows": rows, "calibration": calibration, "support": support}
+    constants = {"rows": rows, "sensitivities": coils, "support": support}
     scratch = {
         "rows": ArraySpec(("z", "shot", "line"), "int64", {"z": 1}),
-        "calibration": ArraySpec(("z", "line"), "int64"),
+        "sensitivities": ArraySpec(("z", "coil", "x", "line"), "complex64", {"z": 1}),
         "support": ArraySpec(_ENCODED, "bool", {"z": 1}),
     }
-    if maps is not None:
-        constants["sensitivities"] = maps
-        scratch["sensitivities"] = ArraySpec((*_ENCODED, "coil"), "complex64", {"z": 1})
     return Survey(
-        FromKspace(scan.file, placement, drift, receiver, maps is not None, scan.kept),
+        FromKspace(scan.file, placement, drift, receiver, scan.kept),
         grid,
         Plane(2),
         placement,
@@ -196,20 +193,21 @@ def _receiver(scan: RawScan, rows: Array) -> Receiver:
 
 def _first_images(
     scan: RawScan, rows: Array, calibration: Array, receiver: Receiver, maps: Array | None
-) -> tuple[Floats, Floats]:
-    """The magnitudes of some shots by x, y, z and shot, and the lengths of the coil vectors."""
+) -> tuple[Floats, Array, Floats]:
+    """The magnitudes of some shots by x, y, z and shot; each slice's unit coil vectors; and the lengths of those."""
     everywhere = np.ones(scan.encoded.shape[:2], bool)
+    coils = np.empty((len(rows), scan.coils, *everywhere.shape), np.complex64)
 
     def one(z: int) -> tuple[Floats, Floats]:
         given = None if maps is None else np.moveaxis(maps[:, :, z], 2, 0)
         read = readouts.for_slice(rows[z, 0])
-        coils, lengths = receiver.sensitivities(read, calibration[z], given)
-        shots = Shots(read, rows[z], receiver, coils, everywhere, np.ones(rows.shape[1]), slice(None))
+        coils[z], lengths = receiver.sensitivities(read, calibration[z], given)
+        shots = Shots(read, rows[z], receiver, coils[z], everywhere, np.ones(rows.shape[1]), slice(None))
         return np.abs(shots.standard).reshape(*everywhere.shape, -1), lengths
 
     with scan.file.open() as readouts:
         images, lengths = zip(*parallel_map(one, range(len(rows))), strict=True)
-    return np.stack(images, axis=2), np.stack(lengths, axis=2)
+    return np.stack(images, axis=2), coils, np.stack(lengths, axis=2)
 
 
 def _object(grid: Grid, image: Floats) -> Mask:

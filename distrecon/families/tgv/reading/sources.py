@@ -60,17 +60,15 @@ class FromKspace:
     """Of the shots."""
     drift: Array
     receiver: Receiver
-    has_sensitivities: bool
     kept: slice
     """The lines of the images that are not phase oversampling."""
 
     def samples(self, io: BlockIO, region: Mask, gain: Floats, scale: float, standard: bool) -> Samples:
         (columns, counts), means = fold(self.placement, self.placement.used, np.ones(len(self.drift)))
-        given = np.moveaxis(io.read("sensitivities")[:, :, 0], 2, 0) if self.has_sensitivities else None
+        coils = io.read("sensitivities")[0]
         rows, support = io.read("rows")[0], io.read("support")[:, :, 0]
         with self.file.open() as readouts:
             read = readouts.for_slice(rows[0])
-            coils = self.receiver.sensitivities(read, io.read("calibration")[0], given)[0]
             shots = Shots(read, rows, self.receiver, coils, support, 1 / (scale * self.drift), self.kept)
         term = (np.abs(shots.standard) @ means / gain[:, None], None) if standard else shots.data_term(gain, means)
         return Samples(self.placement.signal_points[columns], counts, gain**2, *term)

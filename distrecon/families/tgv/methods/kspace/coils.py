@@ -54,10 +54,15 @@ def estimate_sensitivities(coil_images: Array, lines: Mask, noise: float) -> Arr
     windows = sliding_window_view(centre, (width, width), axis=(1, 2)).transpose(1, 2, 0, 3, 4)
     windows = windows.reshape(-1, count * width**2)
     # The right singular vectors, from the strongest down. Those that are kept are far above the rounding of a square.
-    powers, vectors = np.linalg.eigh(np.matmul(windows.T, windows.conj(), dtype=complex))
-    singular, basis = np.sqrt(np.maximum(powers[::-1], 0)), vectors.T[::-1].astype(np.complex64)
+    is_tall = len(windows) >= windows.shape[1]
+    narrow = windows if is_tall else windows.T
+    powers, vectors = np.linalg.eigh(np.matmul(narrow.T, narrow.conj(), dtype=complex))
+    singular = np.sqrt(np.maximum(powers[::-1], 0))
     floor = max(_LEAST_SINGULAR_SHARE * singular[0], 2**0.5 * noise * np.sqrt(windows.shape).sum())
-    basis = basis[: max(1, np.count_nonzero(singular > floor))].reshape(-1, count, width, width)
+    basis = vectors.T[::-1][: max(1, np.count_nonzero(singular > floor))]
+    # With many coils, the left singular vectors are the smaller problem.
+    basis = basis if is_tall else unit_vectors(basis.conj() @ windows, axis=1)[0]
+    basis = basis.astype(np.complex64).reshape(-1, count, width, width)
 
     # The projector varies so slowly that a grid of 2·width − 1 points holds all of it.
     coarse = scipy.fft.ifft2(basis, (2 * width - 1,) * 2).transpose(2, 3, 1, 0)

@@ -12,7 +12,9 @@ _MARGIN = 12
 
 def unit_phase(image: Array) -> Array:
     size = np.abs(image)
-    return np.divide(image, size, out=np.ones_like(image), where=size > 1e-30)
+    phase = image * (1 / np.maximum(size, 1e-30))
+    phase[size <= 1e-30] = 1
+    return phase
 
 
 class PhaseFilter:
@@ -33,6 +35,6 @@ class PhaseFilter:
         spectrum = scipy.fft.fft2(image, self._padded)
         # A ramp of phase moves the peak of k-space, and the filters go with it.
         peak = np.unravel_index(np.argmax(np.abs(spectrum)), self._padded)
-        smooth = scipy.fft.ifft2(np.roll(self._responses, peak, (1, 2)) * spectrum, overwrite_x=True)
-        phases = unit_phase(smooth[:, : image.shape[0], : image.shape[1]])
+        smooth = scipy.fft.ifft(np.roll(self._responses, peak, (1, 2)) * spectrum, axis=1, overwrite_x=True)
+        phases = unit_phase(scipy.fft.ifft(smooth[:, : image.shape[0]], overwrite_x=True)[..., : image.shape[1]])
         return phases[np.argmax((phases.reshape(len(phases), -1) @ image.ravel().conj()).real)]
