@@ -244,8 +244,9 @@ def writing(path: Path) -> Iterator[Path]:
     try:
         yield partial
         partial.replace(path)
-    finally:
+    except BaseException:
         partial.unlink(missing_ok=True)
+        raise
 
 
 def is_partial(name: str, of: str) -> bool:

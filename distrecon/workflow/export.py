@@ -40,8 +40,8 @@ def gradient_tables(arrays: Mapping[str, Any], attrs: Mapping[str, Any], naming:
     """The files that go beside a diffusion signal."""
     if "b_vector" not in arrays:
         return {}
-    vectors = arrays["b_vector"][...] @ fsl_axes(Grid.from_attrs((), attrs))
-    stem, texts = naming("signal").with_suffix(""), table_texts(arrays["b_value"][...], vectors)
+    vectors = arrays["b_vector"][:, :] @ fsl_axes(Grid.from_attrs((), attrs))
+    stem, texts = naming("signal").with_suffix(""), table_texts(arrays["b_value"][:,], vectors)
     return {stem.with_suffix(suffix): text.encode() for suffix, text in texts.items()}
 
 
@@ -131,9 +131,10 @@ def export_nifti(store: Store, naming: Naming, overwrite: bool, units: Units | N
     """One file for each spatial array, streamed a volume at a time."""
     manifest = store.require_complete()
     naming = as_exported(naming, manifest["kind"])
-    arrays = store.arrays(manifest["arrays"], fortran=True)
-    maps = {name: array for name, array in arrays.items() if array.metadata.dimension_names[:3] == SPACE}
-    tables = gradient_tables(arrays, manifest, naming)
+    maps = store.arrays(manifest["arrays"], quick=True)
+    with reading_chunks(store, "the gradient table"):
+        tables = gradient_tables(maps, manifest, naming)
+    maps = {name: array for name, array in maps.items() if array.dims[:3] == SPACE}
     check_targets(map(naming, maps), tables, manifest["fingerprint"], manifest["inputs"], overwrite)
     # First, since the files that are replaced tell which others go with them.
     for path in list(_left_over([*map(naming, maps)], naming, manifest)):
@@ -142,38 +143,34 @@ def export_nifti(store: Store, naming: Naming, overwrite: bool, units: Units | N
         write_whole(table, content)
 
     def write(name: str) -> Path:
-        array, vouched = maps[name], map(_checksum, tables.values()) if name == "signal" else ()
-        values = Chunks.of_map(store.chunk_files(), array) or array
+        array, vouched = maps.pop(name), map(_checksum, tables.values()) if name == "signal" else ()
         mark = " ".join([manifest["fingerprint"], *vouched, f"{manifest['kind']}:{name}"])
         with reading_chunks(store, name):
-            _write(naming(name), array, values, manifest, mark, (units or {}).get(name))
+            _write(naming(name), array, manifest, mark, (units or {}).get(name))
         return naming(name)
 
     # A file that is more than one thread's share gets them all.
-    names = sorted(maps, key=lambda name: (-maps[name].nbytes, name))
-    share = sum(array.nbytes for array in maps.values()) / threads()
-    large = sum(maps[name].nbytes > share for name in names)
+    sizes = {name: math.prod(array.shape) * array.dtype.itemsize for name, array in maps.items()}
+    names = sorted(maps, key=lambda name: (-sizes[name], name))
+    large = sum(size > sum(sizes.values()) / threads() for size in sizes.values())
     return [*map(write, names[:large]), *parallel_map(write, names[large:]), *tables]
 
 
-def _write(
-    path: Path, array: Any, values: Any, manifest: Mapping[str, Any], mark: str, unit: tuple[float, str] | None
-) -> None:
-    """`array` is Zarr's view, and `values` the quickest to read."""
-    grid, dims = Grid.from_attrs(array.shape[:3], manifest), array.metadata.dimension_names
+def _write(path: Path, array: Any, manifest: Mapping[str, Any], mark: str, unit: tuple[float, str] | None) -> None:
+    grid, dims = Grid.from_attrs(array.shape[:3], manifest), array.dims
     if "nifti_mrs" in array.attrs:
         from distrecon.io.mrs import export_mrs
 
-        export_mrs(path, values, array.attrs, grid, manifest)
+        export_mrs(path, array, array.attrs, grid, manifest)
         return
-    volumes = _volumes(values, dims[-1] == "axis")
+    volumes = _volumes(array, dims[-1] == "axis")
     write_nifti(
         path,
         (volume * unit[0] for volume in volumes) if unit else volumes,
         grid,
         np.uint8 if array.dtype == bool else array.dtype,
         # Vectors follow each other on the fourth axis, as MRtrix has its peaks. NIfTI has only seven axes.
-        extra=(math.prod(array.shape[3:]),) if dims[-1] == "axis" or array.ndim > 7 else array.shape[3:],
+        extra=(math.prod(array.shape[3:]),) if dims[-1] == "axis" or len(dims) > 7 else array.shape[3:],
         step_s=manifest.get("repetition_time_s") if "time" in dims else None,
         description=f"{array.attrs['long_name']} ({unit[1] if unit else array.attrs['units']})",
         mark=mark,

@@ -1,14 +1,18 @@
+import json
+
 import numpy as np
 import pytest
 import zarr
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
 
 from distrecon.engine.job import ArraySpec, Job
 from distrecon.engine.store import chunk_files
 from distrecon.engine.store.chunks import Chunks
 from distrecon.engine.store.folder import Folder
 from distrecon.engine.store.store import Store, key_of
+from distrecon.engine.store.zarr_layout import array_metadata, spec_in
 
 
 def chunks_of(store, spec, sizes, files=None):
@@ -80,3 +84,30 @@ def test_runs_read_what_earlier_runs_have_packed_or_uploaded(tmp_path_factory, d
             files.keep()
             packed |= files.finish()
     assert bool(packed) == (scratch and expected.any())
+
+
+@given(
+    st.sampled_from(["bool", "uint8", "int16", "uint64", "float32", "float64", "complex64", "complex128"]),
+    st.sampled_from([None, 0, 1]),
+    st.integers(0, 3),
+    st.booleans(),
+    st.booleans(),
+)
+def test_an_arrays_metadata_is_what_zarr_writes(dtype, fill, axes, scratch, fortran):
+    sizes = dict(zip("xyz"[:axes], (5, 6, 7), strict=False))
+    spec = ArraySpec(tuple(sizes), dtype, {"x": 2}, {"units": "1"}, scratch, fortran and axes > 0, fill)
+    zarr.create_array(
+        files := {},
+        shape=tuple(sizes.values()),
+        dtype=dtype,
+        chunks=spec.chunks(sizes),
+        filters=[TransposeCodec(order=range(axes)[::-1])] if spec.fortran else None,
+        compressors=[*[BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")] * (not scratch), Crc32cCodec()],
+        fill_value=spec.fill_value,
+        dimension_names=spec.dims,
+        attributes={"units": "1"},
+    )
+    theirs = json.loads(files["zarr.json"].to_bytes())
+    assert array_metadata(spec, sizes) == theirs
+    assert (spec_in(theirs) is None) == (scratch or not axes)
+    assert spec_in(theirs | {"codecs": theirs["codecs"][:-1]}) is None

@@ -61,6 +61,19 @@ class DiskFiles:
         return {}
 
 
+class HeldFiles:
+    """For chunks that are written whole, and stored later."""
+
+    def __init__(self) -> None:
+        self.contents: dict[str, bytes] = {}
+
+    def read(self, key: str, into: Array | None) -> None:
+        return None
+
+    def write(self, key: str, content: Array) -> None:
+        self.contents[key] = b"".join([content.data, _checksum(content)])
+
+
 class _Kept:
     """The latest requests, up to a number of bytes."""
 

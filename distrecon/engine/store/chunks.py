@@ -11,28 +11,32 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-from numcodecs import Blosc
+from numcodecs import Blosc, blosc
 
 from distrecon.engine.job import ArraySpec
 from distrecon.io.nifti.deflate import shrinks
 from distrecon.numerics.arrays import Array, Shape
 from distrecon.numerics.runtime.threads import parallel_map
 
-from .chunk_files import READ_AHEAD_BYTES, ChunkFiles, ObjectFiles
+from .chunk_files import READ_AHEAD_BYTES, ChunkFiles, HeldFiles, ObjectFiles
 from .damage import MISSING_MESSAGE
 
 Index = tuple[int | slice, ...]
 _Piece = tuple[str, Index, Index, bool]
 _PACKING, _COPYING = Blosc("lz4", 5, Blosc.SHUFFLE), Blosc("lz4", 0, Blosc.NOSHUFFLE)
 _MOST_AHEAD = 1024
+# As Zarr does on import. Blosc would otherwise spend threads of its own.
+blosc.use_threads = False
 
 
 @dataclass(frozen=True)
 class Chunks:
-    """An array as `Store.create_array` lays it out, indexed by a number or a plain slice on every axis."""
+    """An array as `zarr_layout.array_metadata` lays it out, indexed by a number or a plain slice on every axis."""
 
-    files: ChunkFiles
+    files: ChunkFiles | HeldFiles
     key: str
+    dims: tuple[str, ...]
+    attrs: Mapping[str, Any]
     shape: Shape
     chunks: Shape
     dtype: np.dtype[Any]
@@ -43,25 +47,13 @@ class Chunks:
     """Whether every chunk has been written, so that a missing one is damage."""
 
     @classmethod
-    def of_spec(cls, files: ChunkFiles, key: str, spec: ArraySpec, sizes: Mapping[str, int], whole: bool) -> "Chunks":
+    def of_spec(
+        cls, files: ChunkFiles | HeldFiles, key: str, spec: ArraySpec, sizes: Mapping[str, int], whole: bool
+    ) -> "Chunks":
         shape, dtype = tuple(sizes[dim] for dim in spec.dims), np.dtype(spec.dtype).newbyteorder("<")
         order: Literal["C", "F"] = "F" if spec.fortran else "C"
-        return cls(files, key, shape, spec.chunks(sizes), dtype, spec.fill_value, order, not spec.scratch, whole)
-
-    @classmethod
-    def of_map(cls, files: ChunkFiles, array: Any) -> "Chunks | None":
-        """From Zarr's view of a finished map. None if another program has written it again in its own way."""
-        codecs = [codec.to_dict() for codec in array.metadata.codecs]
-        names, settings = [codec["name"] for codec in codecs], [codec.get("configuration", {}) for codec in codecs]
-        if not (
-            names == ["transpose", "bytes", "blosc", "crc32c"]
-            and list(settings[0]["order"]) == list(range(array.ndim))[::-1]
-            and settings[1].get("endian") != "big"
-            and array.metadata.encode_chunk_key((0,)) == "c/0"
-        ):
-            return None
-        dtype = array.dtype.newbyteorder("<")
-        return cls(files, array.path, array.shape, array.chunks, dtype, array.fill_value, "F", True)
+        layout = shape, spec.chunks(sizes), dtype, spec.fill_value, order, not spec.scratch
+        return cls(files, key, spec.dims, spec.attrs, *layout, whole)
 
     def wanted(self, indices: Iterable[Index]) -> dict[str, int]:
         """These will be read, in this order. Unless the first is on its way, the chunks that there is room to fetch."""

@@ -4,8 +4,6 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import zarr
-
 from distrecon.errors import DistreconError
 
 CHECKSUM_MESSAGE = "Stored and computed checksum do not match"
@@ -39,7 +37,7 @@ def reading_metadata(store: object, what: str) -> Iterator[None]:
     """Zarr and xarray report bad metadata by whichever error their code runs into."""
     try:
         yield
-    except (zarr.errors.NodeNotFoundError, json.JSONDecodeError):
+    except (FileNotFoundError, json.JSONDecodeError):
         raise DamageError(str(store), f"{what} is missing") from None
     except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, AssertionError) as error:
         raise DamageError(str(store), f"the metadata of {what} is wrong ({error!s:.100})") from None

@@ -19,12 +19,13 @@ _NO_FILE = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 class Folder:
     def __init__(self, url: str):
         self._url, self.is_local = url, not is_url(url)
+        self._on_disk = file_system(as_path(url)) if self.is_local else None
 
     def __str__(self) -> str:
         return self._url
 
     def _at(self, key: str) -> tuple[Any, str]:
-        files, root = file_system(as_path(self._url))
+        files, root = self._on_disk or file_system(as_path(self._url))
         return files, f"{root}/{key}".rstrip("/")
 
     def read(self, key: str, start: int | None = None, stop: int | None = None) -> bytes | None:

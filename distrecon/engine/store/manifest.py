@@ -13,7 +13,6 @@ from pydantic import Field, FiniteFloat
 _Name = Annotated[str, Field(pattern=r"^\w[\w-]{0,63}$")]
 _Count = Annotated[int, Field(ge=0, lt=2**53)]
 _Positive = Annotated[FiniteFloat, Field(gt=0)]
-_LABELS = ("long_name", "units")
 
 
 def _matrix(size: int) -> pydantic.AfterValidator:
@@ -129,13 +128,3 @@ def manifest_fault(attrs: Mapping[str, Any]) -> str | None:
 def are_notes(content: Any) -> bool:
     """Whether it is what the marker of a finished block holds."""
     return _fault(_Notes, content) is None
-
-
-def agree(own: Mapping[str, Any], copy: Mapping[str, Any]) -> bool:
-    """Whether an array's metadata is that which the root has consolidated. Users may add attributes, or relabel."""
-    ours, theirs = own["attributes"], copy["attributes"]
-    for key, value in theirs.items():
-        if not (isinstance(ours.get(key), str) if key in _LABELS else repr(ours.get(key)) == repr(value)):
-            return False
-    # By their text, since a fill value may be NaN.
-    return repr({**own, "attributes": None}) == repr({**copy, "attributes": None})

@@ -12,11 +12,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache, partial
 from importlib import metadata
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
-
-import zarr
-from zarr.core.metadata import ArrayV3Metadata
 
 from distrecon._version import __version__
 from distrecon.engine.job import Job
@@ -24,16 +20,17 @@ from distrecon.engine.notes import StoredNotes
 from distrecon.engine.progress import Progress
 from distrecon.errors import DistreconError, InputError
 from distrecon.io.text.json import standard
-from distrecon.locations import as_path, at_once, check_writable, is_partial, is_url, storage_options
+from distrecon.locations import as_path, at_once, check_writable, is_partial, is_url
 from distrecon.numerics.runtime.threads import parallel_map
 
 from . import lease
 from .chunk_files import ChunkFiles, DiskFiles, ObjectFiles, Place
+from .chunks import Chunks
 from .damage import DamageError, reading_chunks, reading_metadata
 from .done import DoneFiles
 from .folder import WORK, Folder, parsed
-from .manifest import agree, manifest_fault
-from .zarr_layout import array_files, configured, consolidated
+from .manifest import manifest_fault
+from .zarr_layout import array_files, consolidated, spec_in
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -75,12 +72,6 @@ class Store:
 
     def __str__(self) -> str:
         return self.url
-
-    def _zarr(self) -> Any:
-        if self.local:
-            return Path(self.url)
-        options = storage_options(self.url) | {"use_listings_cache": False}
-        return zarr.storage.FsspecStore.from_url(self.url, storage_options=options)
 
     @contextmanager
     def remembering(self) -> Iterator[None]:
@@ -212,43 +203,51 @@ class Store:
         files = {f"{WORK}/zarr.json": json.dumps({"zarr_format": 3, "node_type": "group"}).encode()}
         for name in names:
             if self.local or name in job.constants or not job.arrays[name].scratch:
-                files |= {f"{key_of(name, job.arrays[name].scratch)}/{k}": v for k, v in array_files(job, name)}
+                files |= array_files(job, name, key_of(name, job.arrays[name].scratch))
         self.folder.write_all(files)
 
     def forget_progress(self) -> None:
         """Make the next run of the same job start afresh."""
         self.write_manifest({**self.require_manifest(), "complete": False, "state": "creating"})
 
-    def array(self, name: str, *, scratch: bool = False, fortran: bool = False, whole: bool = True) -> Any:
-        """In a complete store it must be as it was left, and if `whole` have every chunk: a lost one reads as NaN."""
+    def array(self, name: str, *, scratch: bool = False, whole: bool = True) -> Any:
+        """Zarr's. In a complete store it must be as it was left, and if `whole` have every chunk."""
         if scratch:
-            return self._open_array(key_of(name, True), self.folder.read(f"{WORK}/{name}/zarr.json"), fortran)
-        return self.arrays([name], fortran=fortran, whole=whole)[name]
+            return self._open_array(key_of(name, True), self.folder.read(f"{WORK}/{name}/zarr.json"), False)
+        return self.arrays([name], whole=whole)[name]
 
-    def arrays(self, names: Sequence[str], *, fortran: bool = False, whole: bool = True) -> dict[str, Any]:
-        """Several, with few requests."""
+    def arrays(self, names: Sequence[str], *, quick: bool = False, whole: bool = True) -> dict[str, Any]:
+        """Several, with few requests. With `quick`, those that are laid out as they were made come as `Chunks`."""
         root, memory = self._root(), {} if self._memory is None else self._memory
         unread = [key for name in names if (key := f"{name}/zarr.json") not in memory]
         memory |= zip(unread, self.folder.read_all(unread), strict=True)
-        found = {name: self._open_array(name, memory[f"{name}/zarr.json"], fortran) for name in names}
+        found = {name: self._open_array(name, memory[f"{name}/zarr.json"], quick) for name in names}
         if (manifest := self._manifest_in(root)) is None or not manifest["complete"]:
             return found
         counts = self._chunk_counts(names) if whole else None
-        for name, array in found.items():
+        for name in names:
             with reading_metadata(self, f"the array {name!r}"):
                 copies = (root.get("consolidated_metadata") or {"metadata": {}})["metadata"]
-                if copies and not agree(array.metadata.to_dict(), ArrayV3Metadata.from_dict(copies[name]).to_dict()):
-                    raise ValueError("it differs from its copy in the root")
+                if copies and (own := json.loads(memory[f"{name}/zarr.json"])) != copies[name]:
+                    from .zarr_arrays import agree
+
+                    if not agree(own, copies[name]):
+                        raise ValueError("it differs from its copy in the root")
                 # A copy by xarray bears this mark or is not consolidated, and has chunks of its own choosing.
                 is_copy = not copies or any("_FillValue" in copy.get("attributes", ()) for copy in copies.values())
+            # A lost chunk would read as the fill value.
             if counts and not is_copy and (lost := manifest.get("chunks", {}).get(name, 0) - counts[name]) > 0:
                 raise DamageError(self.url, f"{lost} chunks of {name!r} are missing")
         return found
 
-    def _open_array(self, key: str, content: bytes | None, fortran: bool) -> Any:
+    def _open_array(self, key: str, content: bytes | None, quick: bool) -> Any:
         with reading_metadata(self, f"the array {key.rpartition('/')[2]!r}"):
-            place = zarr.storage.StorePath(zarr.storage.LocalStore(self.url) if self.local else self._zarr(), key)
-            return configured(ArrayV3Metadata.from_dict(json.loads(content or b"")), place, fortran, self.url)
+            metadata = json.loads(content or b"")
+            if quick and (own := spec_in(metadata)):
+                return Chunks.of_spec(self.chunk_files(), key, *own, whole=False)
+            from .zarr_arrays import open_array
+
+            return open_array(self.url, key, metadata, fortran=quick)
 
     def chunk_files(self, packed: Mapping[str, Place] | None = None, fingerprint: str = "") -> ChunkFiles:
         """Those of a run may be written. An unfinished store that was copied from a URL to a disk has packs too."""
@@ -369,12 +368,14 @@ class Store:
         """A complete store, read lazily: through Dask if `chunked`."""
         import xarray as xr
 
+        from .zarr_arrays import zarr_store
+
         with self.remembering():
             self.arrays(self.require_complete()["arrays"])
             is_consolidated = bool(self._root().get("consolidated_metadata"))
         chunks: Any = {} if chunked else None
         with reading_metadata(self, "an array"), reading_chunks(self, "a coordinate"):
-            return xr.open_zarr(self._zarr(), chunks=chunks, consolidated=is_consolidated, zarr_format=3)
+            return xr.open_zarr(zarr_store(self.url), chunks=chunks, consolidated=is_consolidated, zarr_format=3)
 
 
 def _is_chunk(key: Sequence[str]) -> bool:

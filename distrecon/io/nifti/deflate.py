@@ -3,7 +3,7 @@
 import itertools
 import struct
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 from typing import Any, BinaryIO
 
@@ -11,7 +11,7 @@ import numpy as np
 from isal import isal_zlib
 
 from distrecon.numerics.arrays import Array
-from distrecon.numerics.runtime.threads import parallel_map, threads
+from distrecon.numerics.runtime.threads import side_by_side, threads
 
 _SECTION_BYTES = 2**20
 _SECTIONS_PER_THREAD = 8
@@ -39,8 +39,7 @@ def write_deflated(file: BinaryIO, pieces: Iterable[Any]) -> None:
 
     while batch := list(itertools.islice(sections, _SECTIONS_PER_THREAD * threads())):
         # One thread writes the last batch while the others begin this one.
-        steps: list[Callable[[], Any]] = [write, *(partial(_deflate, section) for section in batch)]
-        done = list(zip(batch, parallel_map(lambda step: step(), steps)[1:], strict=True))
+        done = list(zip(batch, side_by_side(write, *(partial(_deflate, part) for part in batch))[1:], strict=True))
     write()
     file.write(_EMPTY_LAST_BLOCK + struct.pack("<II", checksum, size % 2**32))
 

@@ -14,7 +14,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 Item = TypeVar("Item")
@@ -57,16 +57,19 @@ def _pool(process_id: int) -> ThreadPoolExecutor:
 
 
 def parallel_map(function: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
-    """`[function(item) for item in items]`, with the calling thread as one of the budget's threads."""
+    """`[function(item) for item in items]`, with the calling thread as one of the budget's threads.
+
+    The last items get the threads for which no item is left, for loops of their own.
+    """
     check_cancelled()
-    cancel = _budget.get()[1]
+    budget, cancel = threads(), _budget.get()[1]
     if len(items) == 1:
         return [function(items[0])]
     results: dict[int, T] = {}
     queue = deque(range(len(items)))
 
     def drain() -> None:
-        with thread_budget(1, cancel):
+        with thread_budget(lambda: max(1, budget // (len(items) - len(results))), cancel):
             while True:
                 try:
                     index = queue.popleft()
@@ -74,7 +77,7 @@ def parallel_map(function: Callable[[Item], T], items: Sequence[Item]) -> list[T
                     return
                 results[index] = function(items[index])
 
-    helpers = [_pool(os.getpid()).submit(drain) for _ in range(min(threads(), len(items)) - 1)]
+    helpers = [_pool(os.getpid()).submit(drain) for _ in range(min(budget, len(items)) - 1)]
     try:
         drain()
     finally:
@@ -84,6 +87,11 @@ def parallel_map(function: Callable[[Item], T], items: Sequence[Item]) -> list[T
     for helper in started:
         helper.result()
     return [results[index] for index in range(len(items))]
+
+
+def side_by_side(*steps: Callable[[], Any]) -> list[Any]:
+    """What each gives, for steps that need nothing of each other and cannot all fill the threads."""
+    return parallel_map(lambda step: step(), steps)
 
 
 def ahead(items: Iterator[T], count: int = 1) -> Iterator[T]:
@@ -98,7 +106,8 @@ def ahead(items: Iterator[T], count: int = 1) -> Iterator[T]:
             return list(itertools.islice(items, count))
 
     coming = _pool(os.getpid()).submit(take)
-    while batch := coming.result():
+    # The pool may be full of threads that wait here.
+    while batch := take() if coming.cancel() else coming.result():
         coming = _pool(os.getpid()).submit(take)
         yield from batch
 

@@ -1,20 +1,19 @@
 """Robust total-variation inversion of a field that is known in a mask only, background and all."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from distrecon.errors import DistreconError
 from distrecon.numerics import fft
-from distrecon.numerics.arrays import Array, Floats, Mask, Vector, as_floats, bounding_box, sample_voxels
+from distrecon.numerics.arrays import Floats, Mask, Vector, as_floats, bounding_box, sample_voxels
 from distrecon.numerics.cg import Iterate
 from distrecon.numerics.fft import Spectrum
 from distrecon.numerics.gradient import Edges, GradientSplit, gradient_energy
 from distrecon.numerics.morphology import THIN, erode
 from distrecon.numerics.runtime.jit import kernel
-from distrecon.numerics.runtime.threads import for_slabs, parallel_map
+from distrecon.numerics.runtime.threads import for_slabs, side_by_side
 from distrecon.numerics.vectors import Stop, totals
 
 from ..dipole import Dipole
@@ -147,8 +146,7 @@ class MaskedTV:
     def _iterate(self, penalties: Penalties, stop: Stop) -> tuple[Iterate, Floats]:
         """Each split keeps one array, the sum of its variable and its multiplier. That of z is returned too."""
         shape, gains = self._dipole.shape, self._gains(penalties)
-        parts: list[Callable[[], Array]] = [self.trust, self.weak_links]
-        trust, links = parallel_map(lambda find: find(), parts)
+        trust, links = side_by_side(self.trust, self.weak_links)
         shrinkage = penalties.weight / penalties.mu
         split = GradientSplit(shape, self._dipole.voxel_size_mm, shrinkage, links, EDGE_WEIGHT)
         chi, data, outliers = np.zeros(shape, np.float32), self.known.copy(), np.zeros(shape, np.float32)
