@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from . import fft
-from .arrays import Floats, Mask, Shape, Vector, corner, pad_to
+from .arrays import Array, Floats, Mask, Shape, Vector, corner, pad_to
 
 # An axis with fewer voxels has no room for a sphere, and is treated slice by slice.
 THIN = 5
@@ -83,7 +83,14 @@ def largest_piece(mask: Mask) -> Mask:
     import scipy.ndimage
 
     labels, count = scipy.ndimage.label(mask)
-    return mask if count < 2 else labels == 1 + np.argmax(np.bincount(labels[mask])[1:])
+    return mask if count < 2 else labels == _largest_label(labels)
+
+
+def _largest_label(labels: Array) -> int:
+    """Counted by runs along the last axis, which are far fewer than voxels."""
+    flat = labels.ravel()
+    starts = np.flatnonzero(np.r_[True, flat[1:] != flat[:-1]])
+    return 1 + int(np.argmax(np.bincount(flat[starts], np.diff(starts, append=flat.size))[1:]))
 
 
 def fill_holes(mask: Mask) -> Mask:

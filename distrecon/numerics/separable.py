@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .arrays import Array, Floats, Shape
+from .runtime.threads import parallel_map
 
 # The matrices are banded, and are applied this many rows at a time so that most of their zeros are skipped.
 _ROWS = 16
@@ -42,19 +43,26 @@ def along_axes(volume: Array, matrices: Sequence[Floats | None]) -> Floats:
     # The first axis is the quickest, so it is done while the volume is largest.
     grows = math.prod(matrix.shape[0] / matrix.shape[1] for _, matrix in given) > 1
     for axis, matrix in reversed(given) if grows else given:
-        before, after = result.shape[:axis], result.shape[axis + 1 :]
-        source = result.reshape(math.prod(before), -1, math.prod(after))
-        target = np.empty((len(source), len(matrix), source.shape[2]), np.float32)
-        for start in range(0, len(matrix), _ROWS):
-            rows = slice(start, start + _ROWS)
-            used = np.flatnonzero(matrix[rows].any(axis=0))
-            band = slice(used[0], used[-1] + 1) if len(used) else slice(0)
-            if source.shape[2] == 1:
-                np.matmul(source[:, band, 0], matrix[rows, band].T, out=target[:, rows, 0])
-            else:
-                np.matmul(matrix[rows, band], source[:, band], out=target[:, rows])
-        result = target.reshape(*before, len(matrix), *after)
+        result = _along(result, axis, matrix)
     return result
+
+
+def _along(volume: Floats, axis: int, matrix: Floats) -> Floats:
+    before, after = volume.shape[:axis], volume.shape[axis + 1 :]
+    source = volume.reshape(math.prod(before), -1, math.prod(after))
+    target = np.empty((len(source), len(matrix), source.shape[2]), np.float32)
+
+    def multiply(start: int) -> None:
+        rows = slice(start, start + _ROWS)
+        used = np.flatnonzero(matrix[rows].any(axis=0))
+        band = slice(used[0], used[-1] + 1) if len(used) else slice(0)
+        if source.shape[2] == 1:
+            np.matmul(source[:, band, 0], matrix[rows, band].T, out=target[:, rows, 0])
+        else:
+            np.matmul(matrix[rows, band], source[:, band], out=target[:, rows])
+
+    parallel_map(multiply, range(0, len(matrix), _ROWS))
+    return target.reshape(*before, len(matrix), *after)
 
 
 def _rows_sum_to_one(weights: Array) -> Floats:

@@ -96,7 +96,9 @@ class DwiSurvey(NamedTuple):
     def kept(self) -> Iterator[Floats]:
         """As magnitudes, one at a time, with zeros where any volume is not finite."""
         for stored in self.stored:
-            yield np.where(self.finite, magnitude_of(self.reader.image, stored, self.reader.unsigned), np.float32(0))
+            magnitude = magnitude_of(self.reader.image, stored, self.reader.unsigned)
+            np.copyto(magnitude, 0, where=~self.finite)
+            yield magnitude
 
 
 def survey_dwi(image: Image, groups: Array, keep: Mask, box: tuple[slice, ...] | None = None) -> DwiSurvey:

@@ -13,7 +13,7 @@ import numpy as np
 from distrecon.errors import InputError
 from distrecon.io.images import Checksum, Image, magnitude_of, read_unchanged, scaled
 from distrecon.numerics.arrays import Array, Floats
-from distrecon.numerics.runtime.threads import parallel_map
+from distrecon.numerics.runtime.threads import for_slabs, parallel_map, side_by_side
 
 from .axes import check_frames
 from .coils import coil_after_coil, combined
@@ -139,7 +139,9 @@ class ScanReader:
         (magnitude, first), (phase, other) = self._of("mag")[0], self._of("phase")[0]
         if phase.dtype.kind == "c":
             return PhaseScale(*RADIANS)
-        check_not_swapped(magnitude.name, self._magnitude(0, first.kept[0]), phase.name, scaled(phase, other.kept[0]))
+        sizes, angles = side_by_side(lambda: self._magnitude(0, first.kept[0]), lambda: scaled(phase, other.kept[0]))
+        check_not_swapped(magnitude.name, sizes, phase.name, angles)
+        del sizes, angles
         if given is not None:
             if not given[0] < given[1]:
                 raise InputError("--phase-range takes the lower value first")
@@ -196,10 +198,15 @@ class ScanReader:
     def mean_magnitude(self) -> Floats:
         """Over the echoes of the first frame."""
         total = np.zeros(self.scan.grid.shape, np.float32, order="F")
-        for echo in range(self.scan.n_echoes):
-            file, stored = self._first_stored(echo)
-            total += self._magnitude(file, stored["mag"]) if "mag" in stored else self._decode(file, stored)[0]
-        total /= self.scan.n_echoes
+
+        def average(slab: slice) -> None:
+            for file, whole in map(self._first_stored, range(self.scan.n_echoes)):
+                stored = {part: values[..., slab] for part, values in whole.items()}
+                is_given = "mag" in stored
+                total[..., slab] += self._magnitude(file, stored["mag"]) if is_given else self._decode(file, stored)[0]
+            total[..., slab] /= self.scan.n_echoes
+
+        for_slabs(average, total.shape, axis=2)
         if not math.isfinite(total.sum(dtype=float)):
             repair(total)
         return total

@@ -10,7 +10,7 @@ import numpy as np
 from distrecon.engine.job import ArraySpec, BlockIO
 from distrecon.families.layout import Layout
 from distrecon.io.grid import SPACE, Grid
-from distrecon.numerics.arrays import Array, Floats, Mask, as_floats
+from distrecon.numerics.arrays import Array, Floats, Mask
 from distrecon.numerics.runtime.blas import blas_threads
 from distrecon.numerics.runtime.threads import check_cancelled, parallel_map
 
@@ -135,7 +135,7 @@ class Outputs:
         def fill(start: int) -> None:
             check_cancelled()
             rows = slice(start, min(start + _BATCH, len(places)))
-            for name, values in maps(as_floats(signal(rows))).items():
+            for name, values in maps(np.asarray(signal(rows), np.float32)).items():
                 flat[name][places[rows]] = values
 
         # The products are too small for BLAS's own threads, which would mostly wait for each other.

@@ -46,7 +46,8 @@ def _tables() -> tuple[Floats, Floats, Floats]:
 
 
 def _look_up(table: Floats, means: Array, noise: Array) -> Floats:
-    return table.take(np.clip(means * (_STEPS / noise), 0, len(table) - 1).astype(np.intp))
+    places = means.T * (_STEPS / noise.T)
+    return table.take(np.clip(places, 0, len(table) - 1, out=places).astype(np.intp), mode="clip").T
 
 
 def _from_scatter(scatter: Array, means: Array) -> tuple[Array, Array]:
@@ -75,9 +76,12 @@ class NoiseFloor:
 
     def _means(self, measured: Floats, noise: Floats) -> Floats:
         """The Wiener estimate of the weighted points, with their floor."""
-        values = as_floats(self._values[self._strong])
-        scores = (measured[:, 1:] - self._mean) @ self._analysis[:, self._strong]
-        return (scores * (values / (values + noise**2))) @ self._synthesis + self._mean
+        values, mean = as_floats(self._values[self._strong])[:, None], self._mean[:, None]
+        scores = self._analysis.T[self._strong] @ (measured.T[1:] - mean)
+        scores *= values / (values + noise.T**2)
+        means = self._synthesis.T @ scores
+        means += mean
+        return means.T
 
     def level(self, measured: Floats) -> tuple[Array, Array]:
         """For each voxel, log σ from the scatter that the prior cannot explain; and the variance of that estimate."""
@@ -109,9 +113,8 @@ class NoiseFloor:
         """What the floor adds to each point, given each voxel's σ."""
         noise = np.clip(noise, 1e-6, 1e3)[:, None]
         means, (_, of_point, of_shell) = self._means(measured, noise), _tables()
-        bias = np.zeros_like(measured)
-        bias[:, 1:] = (
-            _look_up(of_point, means, noise) + _look_up(of_shell, means @ self._to_shells, noise) @ self._shells
-        )
+        bias = np.zeros(measured.shape, np.float32, order="F")
+        np.matmul(self._shells.T, _look_up(of_shell, (self._to_shells.T @ means.T).T, noise).T, out=bias.T[1:])
+        bias[:, 1:] += _look_up(of_point, means, noise)
         bias *= noise
         return bias

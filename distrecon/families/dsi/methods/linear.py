@@ -81,25 +81,26 @@ class Wiener:
         columns = samples.columns[1:]
         values, analysis = eigenbasis(prior.covariance[np.ix_(columns, columns)], samples.counts[1:])
         variances = values + _NOISE_LEVELS[:, None] ** 2
-        self._analysis = as_floats(np.pad(analysis, ((1, 0), (0, 0))))
-        self._centre = as_floats(prior.mean[columns] @ analysis)
-        self._precisions, self._log_volumes = as_floats(1 / variances), as_floats(np.log(variances).sum(axis=1))
-        # A product keeps the measured points in a third of the time that indexing them takes.
-        kept = np.zeros((len(samples.columns), len(prior.mean)))
-        if not denoise:
-            shares = np.where(samples.columns < first_scattered, np.minimum(samples.counts, 2) / 2, 1)
-            kept[np.arange(len(kept)), samples.columns] = shares
-        self._kept, estimated = None if denoise else as_floats(kept), 1 - kept.sum(axis=0)
-        self._synthesis = as_floats(analysis.T @ prior.covariance[columns] * estimated)
-        self._mean = as_floats(prior.mean * estimated)
+        self._analysis = as_floats(np.pad(analysis, ((1, 0), (0, 0))).T)
+        self._centre = as_floats(prior.mean[columns] @ analysis)[:, None]
+        self._precisions = as_floats(1 / variances)
+        self._log_volumes = as_floats(np.log(variances).sum(axis=1))[:, None]
+        shares = np.where(samples.columns < first_scattered, np.minimum(samples.counts, 2) / 2, 1) * (not denoise)
+        estimated = np.ones(len(prior.mean))
+        estimated[samples.columns] -= shares
+        self._columns, self._shares = samples.columns, as_floats(shares)[:, None]
+        self._synthesis = as_floats((analysis.T @ prior.covariance[columns] * estimated).T)
+        self._mean = as_floats(prior.mean * estimated)[:, None]
 
     def __call__(self, measured: Floats) -> Floats:
-        scores = measured @ self._analysis - self._centre
-        cost = np.square(scores) @ self._precisions.T + self._log_volumes
+        """Within, voxels lie side by side, as they do in a scan and in `Maps`."""
+        scores = self._analysis @ measured.T
+        scores -= self._centre
+        cost = self._precisions @ np.square(scores) + self._log_volumes
         # The limit keeps denormal numbers, which are slow, out of the next product.
-        likelihood = np.exp(-0.5 * np.minimum(cost - cost.min(axis=1, keepdims=True), 60))
-        scores *= (likelihood / likelihood.sum(axis=1, keepdims=True)) @ self._precisions
-        signal = scores @ self._synthesis + self._mean
-        if self._kept is not None:
-            signal += measured @ self._kept
-        return signal
+        likelihood = np.exp(-0.5 * np.minimum(cost - cost.min(axis=0), 60))
+        scores *= self._precisions.T @ (likelihood / likelihood.sum(axis=0))
+        signal = self._synthesis @ scores
+        signal += self._mean
+        signal[self._columns] += self._shares * measured.T
+        return signal.T

@@ -3,6 +3,7 @@
 By Parseval's theorem the principal components of signals are those of their propagators.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -36,15 +37,12 @@ def simulated_prior(lattice: Lattice, points: Array | None = None) -> Prior:
     angle θ have the covariance Σ (2l + 1) ⟨k_l(q) k_l(q′) Σ share²⟩ P_l(cos θ), summed over l > 0, plus that of k_0.
     """
     points = lattice.points if points is None else points
-    tissue, lengths = Tissue(lattice.b_step, _SIMULATED_VOXELS), np.linalg.norm(points, axis=1)
+    lengths = np.linalg.norm(points, axis=1)
+    tissue, orders = _simulated_orders(lattice.b_step, float(lengths.max()))
     # Each k_l is smooth in |q|, so a polynomial through a few radii gives it at all.
     radii = chebyshev.chebpts1(_RADII)
     from_radii = chebyshev.chebvander(2 * lengths / lengths.max() - 1, _RADII - 1)
     from_radii = from_radii @ np.linalg.inv(chebyshev.chebvander(radii, _RADII - 1)) * (lengths > 0)[:, None]
-    cosines, weights = (part[_ANGLES:] for part in legendre.leggauss(2 * _ANGLES))
-    squares = (lengths.max() * (radii + 1) / 2) ** 2
-    signals = tissue.signal(np.repeat(squares, _ANGLES), np.tile(cosines, _RADII)).reshape(-1, _RADII, _ANGLES)
-    orders = signals @ (weights[:, None] * legendre.legvander(cosines, _DEGREE)[:, ::2])
 
     mean = from_radii @ orders[..., 0].mean(axis=0) + (lengths == 0)
     covariance = from_radii @ np.cov(orders[..., 0].T) @ from_radii.T
@@ -57,6 +55,15 @@ def simulated_prior(lattice: Lattice, points: Array | None = None) -> Prior:
             k = orders[..., degree // 2]
             covariance += from_radii @ ((2 * degree + 1) * (k.T * coherence) @ k) @ from_radii.T * polynomial
     return Prior(mean, covariance, float(np.sqrt(np.mean(tissue.noise**2))))
+
+
+@lru_cache(maxsize=2)
+def _simulated_orders(b_step: float, radius: float) -> tuple[Tissue, Array]:
+    """k_l by voxel, radius and even l. One run asks for these several times."""
+    tissue, squares = Tissue(b_step, _SIMULATED_VOXELS), (radius * (chebyshev.chebpts1(_RADII) + 1) / 2) ** 2
+    cosines, weights = (part[_ANGLES:] for part in legendre.leggauss(2 * _ANGLES))
+    signals = tissue.signal(np.repeat(squares, _ANGLES), np.tile(cosines, _RADII)).reshape(-1, _RADII, _ANGLES)
+    return tissue, signals @ (weights[:, None] * legendre.legvander(cosines, _DEGREE)[:, ::2])
 
 
 def learn_prior(lattice: Lattice, signals: Floats, averages: float) -> Prior:

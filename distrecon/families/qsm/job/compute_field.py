@@ -7,7 +7,7 @@ from distrecon.engine.notes import Notes
 from distrecon.errors import DistreconError
 from distrecon.numerics.arrays import Floats, Mask, leading, pad_to
 from distrecon.numerics.runtime.blas import blas_threads
-from distrecon.numerics.runtime.threads import parallel_map
+from distrecon.numerics.runtime.threads import parallel_map, side_by_side
 
 from ..methods import background
 from ..methods.checks.findings import check_frame
@@ -49,22 +49,30 @@ def _echoes(io: BlockIO, frame: Frame) -> tuple[Floats, Floats]:
 
 def _fit(setup: Setup, io: BlockIO, echoes: tuple[Floats, Floats], later: Frame | None = None) -> TotalField:
     brain, (magnitude, phase) = io.read_shared("brain"), echoes
-    if len(setup.echo_times_ms) > 1:
-        rates = setup.window.put(fit_r2star(magnitude, setup.echo_times_ms, brain))
-        if later and later.seen is not None and later.track.unseen:
-            np.copyto(rates, io.read_shared("r2star", time=0), where=setup.window.put(~later.seen))
-        io.write("r2star", rates, time=frame_of(io))
-    if setup.makes_swi:
-        io.write("weighted", weighted_magnitude(magnitude, setup.echo_times_ms), time=frame_of(io))
-    return total_field(
-        magnitude,
-        phase,
-        setup.echo_times_ms,
-        setup.field_strength_t,
-        brain if later is None or later.seen is None else later.seen,
-        unwrap=setup.settings.unwrap,
-        anchor=None if later is None else io.read_shared("anchor"),
-    )
+
+    def field() -> TotalField:
+        return total_field(
+            magnitude,
+            phase,
+            setup.echo_times_ms,
+            setup.field_strength_t,
+            brain if later is None or later.seen is None else later.seen,
+            unwrap=setup.settings.unwrap,
+            anchor=None if later is None else io.read_shared("anchor"),
+        )
+
+    def from_magnitude() -> None:
+        if len(setup.echo_times_ms) > 1:
+            rates = setup.window.put(fit_r2star(magnitude, setup.echo_times_ms, brain))
+            if later and later.seen is not None and later.track.unseen:
+                np.copyto(rates, io.read_shared("r2star", time=0), where=setup.window.put(~later.seen))
+            io.write("r2star", rates, time=frame_of(io))
+        if setup.makes_swi:
+            io.write("weighted", weighted_magnitude(magnitude, setup.echo_times_ms), time=frame_of(io))
+
+    # Unwrapping keeps only one thread busy.
+    fit: TotalField = side_by_side(field, from_magnitude)[0]
+    return fit
 
 
 @blas_threads(1)

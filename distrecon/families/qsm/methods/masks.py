@@ -5,6 +5,7 @@ import numpy as np
 from distrecon.numerics.arrays import Floats, Mask, Vector, as_floats, as_mask, leading, sample_voxels
 from distrecon.numerics.gradient import Edges
 from distrecon.numerics.morphology import THIN, close, erode, fill_holes, sphere
+from distrecon.numerics.runtime.threads import parallel_map, side_by_side
 
 _MIN_PRECISION = 0.55
 _LEAST_DEPTH_MM = 0.45
@@ -29,7 +30,8 @@ def reliable_mask(mask: Mask, precision: Floats, unwrapped: Floats, largest_step
         keep[1:] &= gentle
         keep[:-1] &= gentle
     vein, rim = (sphere(radius, (1, 1, 1), mask.shape) for radius in (_VEIN_VOXELS, _RIM_VOXELS))
-    return fill_holes(good | (close(good, vein) & erode(mask, rim, beyond=True))) & mask
+    closed, deep = side_by_side(lambda: close(good, vein), lambda: erode(mask, rim, beyond=True))
+    return fill_holes(good | (closed & deep)) & mask
 
 
 def without_corners(mask: Mask, voxel_size_mm: Vector) -> Mask:
@@ -54,11 +56,14 @@ def magnitude_edges(magnitude: Floats, mask: Mask, voxel_size_mm: Vector, share:
     edges = np.zeros(mask.shape, np.uint8)
     slopes = np.zeros((3, *mask.shape), np.float32)
     axes = [axis for axis in range(3) if mask.shape[axis] > 1]
-    for axis in axes:
+
+    def differentiate(axis: int) -> None:
         image, inside, slope = leading(axis, magnitude, mask, slopes[axis])
         np.subtract(image[1:], image[:-1], out=slope[:-1], where=inside[1:] & inside[:-1])
         np.abs(slope, out=slope)
         slope /= np.float32(voxel_size_mm[axis])
+
+    parallel_map(differentiate, axes)
     if share > 0 and axes:
         sample = sample_voxels(mask)
         threshold = np.quantile(slopes.reshape(3, -1)[:, sample][axes], 1 - share)

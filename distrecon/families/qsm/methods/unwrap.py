@@ -15,6 +15,8 @@ from distrecon.numerics.vectors import Stop
 
 TWO_PI = np.float32(2 * np.pi)
 _LEVELS = 256
+# Better links, with steps under π/4 in a strong signal, count as equal. The search then runs along rows, in cache.
+_SURE_LEVEL = 192
 _LAPLACIAN_STOP = Stop(tolerance=2e-3, max_iterations=40)
 # Numba spares an unsigned index the test for counting from the end.
 _index: Any = np.uintp
@@ -38,6 +40,7 @@ def unwrap_path(phase: Floats, mask: Mask, magnitude: Floats | None = None) -> F
     np.copyto(unwrapped[inner], phase, where=as_mask(mask))
     trust[inner] = _trust(mask, magnitude)
     quality, count = _link_quality(unwrapped, trust).reshape(-1, 3), int(np.count_nonzero(mask))
+    np.minimum(quality, _SURE_LEVEL, out=quality)
     del trust
     offered, steps = np.zeros(unwrapped.size, np.uint16), np.array([shape[1] * shape[2], shape[2], 1])
     piece, top, links = (np.zeros(size, np.int32) for size in (count, _LEVELS, (3 * count + 1, 3)))

@@ -12,6 +12,7 @@ from distrecon.families.voxel_copy import VoxelCopy
 from distrecon.io.grid import SPACE
 from distrecon.io.scan.choice import LONG_TRAIN
 from distrecon.numerics.arrays import Array
+from distrecon.numerics.runtime.threads import side_by_side
 
 from ..methods import rim
 from ..methods.slice_profile import AngleTable, Sinc
@@ -47,7 +48,11 @@ def plan(inputs: T2Inputs, settings: T2Settings) -> Job:
     slabs = cut(grid, scan.mask, model, settings)
     index = slabs.voxels(scan.mask)
     early = scan.early[index]
-    scale, picks = float(np.median(early)), _spread_by_rank(early, scan.last[index])
+    scale, has_rim = float(np.median(early)), outputs.has_distribution and not settings.keep_rim
+    picks, layers = side_by_side(
+        lambda: _spread_by_rank(early, scan.last[index]),
+        lambda: rim.layers(scan.mask, scan.early / np.float32(scale), grid.voxel_size_mm)[index] if has_rim else None,
+    )
     has_angles = scan.angles_deg is not None
     places, blocks = np.ravel_multi_index(index, grid.shape, order="F"), slabs.blocks(scan.mask)
     copy = VoxelCopy(scan.readers, scan.used, _GROUP, has_sample=True).for_blocks(blocks, places, scan.mask.size)
@@ -70,9 +75,7 @@ def plan(inputs: T2Inputs, settings: T2Settings) -> Job:
     fit, writes = steps.fit_plain, tuple(maps)
     if outputs.has_distribution:
         scratch |= {"layer": ArraySpec(("voxel",), "uint8", _BY_VOXEL), "rim": maps["mask"]}
-        constants["layer"] = np.zeros(len(places), np.uint8)
-        if not settings.keep_rim:
-            constants["layer"] = rim.layers(scan.mask, scan.early / np.float32(scale), grid.voxel_size_mm)[index]
+        constants["layer"] = layers if has_rim else np.zeros(len(places), np.uint8)
         stages.append(Stage(Noise.stage, steps.measure, memory_bytes=8 * len(places)))
         fit, writes = steps.fit, (*writes, "rim")
     stages.append(Stage(Fit.stage, fit, writes, blocks, slabs.memory_bytes(scan.mask, model, settings)))

@@ -111,7 +111,7 @@ def _read(images: list[Image], used: Mask) -> tuple[list[DwiReader], Floats, Flo
     *first, last = (volume for found in surveys for volume in found.kept())
     check_magnitude(images[0].name, first[0], np.abs(last).sum(dtype=float) < 0.8 * np.abs(first[0]).sum(dtype=float))
     _check_one_train(images[0].name, np.concatenate([found.levels for found in surveys]))
-    early = np.sum([volume / len(first) for volume in first], axis=0)
+    early = np.asarray(sum(volume / len(first) for volume in first))
     return [found.reader for found in surveys], early, last, finite
 
 

@@ -58,7 +58,9 @@ class Maps:
             nodes, sums = _through_grid(rays, weights, 3 * lattice.half_width + 2)
             cosines, self._along_rays = lattice.cosines(nodes), csr_array(as_floats(sums.T))
         else:
-            cosines = np.asarray(sum(w * lattice.cosines(r) for w, r in zip(weights, rays, strict=True)))
+            # Single precision takes a tenth of the time, and the result has no more.
+            turns = as_floats(2 * np.pi * rays @ lattice.points.T)
+            cosines = np.tensordot(as_floats(weights), np.cos(turns, out=turns), 1).T
         self._transform = as_floats((window * cosines).T)
         if "pdf" in settings.save:
             places = cube(lattice.half_width) / (2 * lattice.half_width + 1)
@@ -83,7 +85,7 @@ class Maps:
             "rtop": np.maximum(signal @ self._to_density, 0),
             "msd": 2 * diffusion_time_s(settings) * trace,
             "peaks": find_peaks(odf, settings.peaks, settings.peak_threshold, settings.peak_separation),
-            "odf_sh": odf @ self._to_harmonics,
+            "odf_sh": (self._to_harmonics.T @ odf.T).T,
         }
         if "odf" in settings.save:
             maps["odf"] = odf

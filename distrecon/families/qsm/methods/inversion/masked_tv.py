@@ -81,9 +81,9 @@ class MaskedTV:
         """The unit of the lengths and the weights. Anatomy is no coarser for being scanned in voxels above 1 mm."""
         self._length_mm = _TRUSTED_LENGTH * self.unit_mm
         stencil = harmonic_stencil(mask, dipole.voxel_size_mm, radius_voxels)
-        self.inner = erode(mask, stencil)
         self.laplacian = high_pass(stencil, dipole.shape)
-        self.known = fft.convolve(field, self.laplacian)
+        self.inner, filtered = side_by_side(lambda: erode(mask, stencil), lambda: fft.convolve(field, self.laplacian))
+        self.known: Floats = filtered
         """Lf in M, and zero elsewhere."""
         self.known *= self.inner
 

@@ -11,7 +11,7 @@ from distrecon.numerics.arrays import Array, Floats, Mask, Shape, Vector, as_flo
 from distrecon.numerics.cg import Iterate
 from distrecon.numerics.gradient import Edges, gradient
 from distrecon.numerics.lcurve import LCurve
-from distrecon.numerics.runtime.threads import parallel_map
+from distrecon.numerics.runtime.threads import parallel_map, side_by_side
 from distrecon.numerics.vectors import Stop
 
 from ..dipole import Dipole
@@ -157,14 +157,17 @@ def _choose_masked(problem: Problem, given: Weights) -> Weights:
     """
     whole, dipole = _masked_solver(problem), problem.dipole
     per_misfit = _WEIGHT_PER_MISFIT * whole.unit_mm
-    misfit = max(misfit_sd(whole.known, whole.inner, whole.laplacian, dipole), 1e-12)
-    broad = float(np.interp(broad_misfit(whole.known, whole.inner, dipole), _BROAD_MISFITS, (0, 1)))
+    misfit, broad, roughness = side_by_side(
+        lambda: max(misfit_sd(whole.known, whole.inner, whole.laplacian, dipole), 1e-12),
+        lambda: float(np.interp(broad_misfit(whole.known, whole.inner, dipole), _BROAD_MISFITS, (0, 1))),
+        lambda: rim_roughness(whole.known, whole.inner),
+    )
     weight, shading = given.weight or per_misfit * misfit * (1 - 0.6 * broad), _SHADING * broad
     # A stronger prior must not turn the anatomy into outliers.
     outlier = _OUTLIER_PER_MISFIT * max(misfit, weight / per_misfit)
     chosen = Penalties(weight, given.mu or _MASKED_MU * dipole.voxel_mm * whole.unit_mm, outlier, shading)
     curves = {} if given.weight else {"lambda": _masked_curve(problem, chosen)}
-    sphere = WIDE_SPHERE if rim_roughness(whole.known, whole.inner) > _ROUGH_RIM else NARROW_SPHERE
+    sphere = WIDE_SPHERE if roughness > _ROUGH_RIM else NARROW_SPHERE
     return Weights(weight, chosen.mu, curves, outlier, shading, sphere)
 
 
