@@ -147,7 +147,7 @@ class ClusterOptions(Settings):
     """Where work runs."""
 
     workers: pydantic.PositiveInt | None = setting(
-        None, "cores of the embedded cluster (default: all that the process may use)", "N"
+        None, "cores to use on this machine (default: all that the process may use)", "N"
     )
     scheduler: str | None = setting(None, "use the running Dask cluster at this address", "ADDRESS")
     scheduler_file: Path | None = setting(None, "use the running Dask cluster that wrote this file", "FILE")
@@ -170,7 +170,7 @@ class ClusterOptions(Settings):
         return self
 
 
-DASHBOARD_HELP = "print the address of Dask's dashboard, which the embedded cluster then serves on loopback"
+DASHBOARD_HELP = "print the address of Dask's dashboard; on one machine, start a cluster that serves it on loopback"
 
 
 class WorkOptions(ClusterOptions):

@@ -16,14 +16,27 @@ SMALL_SCANS: dict[str, dict[str, Any]] = {
 }
 
 
+def _listed(command: str) -> list[Any]:
+    """None where there is no core to spare."""
+    from distrecon.numerics.runtime.threads import threads
+
+    return json.loads(LISTS.read_text("utf-8")).get(command, []) if threads() > 1 else []
+
+
 def start_compiling(command: str) -> None:
     """On a first run, in the background. A list that is out of date only wastes that process's time."""
-    if command in SMALL_SCANS:
+    if entries := _listed(command):
         from distrecon.numerics.runtime.precompile import compile_ahead
-        from distrecon.numerics.runtime.threads import threads
 
-        if threads() > 1:
-            compile_ahead(json.loads(LISTS.read_text("utf-8"))[command])
+        compile_ahead(entries)
+
+
+def start_loading(command: str) -> None:
+    """On a later run, in the background."""
+    if entries := _listed(command):
+        from distrecon.numerics.runtime.precompile import load_ahead
+
+        load_ahead(entries)
 
 
 def compiled_for(command: str, scan: Path) -> list[Any]:

@@ -19,7 +19,7 @@ from distrecon.errors import DistreconError, InputError
 from distrecon.locations import is_url
 from distrecon.workflow.commands import load_plan, run_command
 
-from .kernels import start_compiling
+from .kernels import start_compiling, start_loading
 from .parser import build_parser
 
 
@@ -127,11 +127,15 @@ def _prepare_process(command: str | None = None, values: dict[str, Any] | None =
     # A thread that reads needs the GIL for a moment after each piece, and by default would wait 5 ms for it.
     sys.setswitchinterval(2e-4)
     import_module("distrecon.io.scan.inflate_cache").head_start(_early_files(values))
-    if command and not values["dry_run"] and str(values.get("workers")) != "1":
+    solves_here = not any(map(values.get, ("dry_run", "scheduler", "scheduler_file")))
+    looks_ahead = solves_here and str(values.get("workers")) != "1"
+    if command and looks_ahead:
         start_compiling(command)
     import_module("distrecon.workflow.execute")
     if command:
         load_plan(command)
+    if command and looks_ahead:
+        start_loading(command)
     gc.freeze()
     gc.set_threshold(20_000)
     gc.enable()

@@ -93,8 +93,9 @@ class GradientSplit:
     def sweep(self, x: Floats, slab: slice, relaxation: float = 1.0) -> Floats:
         """Update one slab and return its part of Gᵀ(y − η). Call `advance` after the last slab."""
         out = np.empty((slab.stop - slab.start, *x.shape[1:]), np.float32)
+        work = tuple(np.empty(shape, np.float32) for shape in (x.shape[1:], x.shape[2], x.shape[2] + 1))
         state = (self._state0, self._spare, self._state1, self._state2)
-        _sweep(x, *state, self._edges, self._scale, (*self._rule, np.float32(relaxation)), slab.start, out)
+        _sweep(x, *state, self._edges, self._scale, (*self._rule, np.float32(relaxation)), slab.start, work, out)
         return out
 
     def advance(self) -> None:
@@ -121,14 +122,13 @@ def _sweep(
     scale: Floats,
     rule: _Rule,
     start: int,
+    work: tuple[Floats, ...],
     out: Floats,
 ) -> None:
     n0, n1, n2 = x.shape
     e0, e1 = edges.shape[:2]
     s0, s1, s2 = scale[0], scale[1], scale[2]
-    plane = np.empty((n1, n2), np.float32)
-    row = np.empty(n2, np.float32)
-    line = np.empty(n2 + 1, np.float32)
+    plane, row, line = work
 
     before = (start + n0 - 1) % n0
     for j in range(n1):

@@ -170,3 +170,11 @@ def test_progress_shows_the_time_remaining(capsys, monkeypatch, terminal):
     out, err = capsys.readouterr()
     assert (out, "remaining" in err, "1000/1000" in err) == ("", True, True)
     assert terminal or (len(err.splitlines()) < 5 and "\x1b" not in err)
+
+
+def test_a_run_on_one_machine_does_without_the_libraries_that_are_slow_to_import(small, tmp_path):
+    script = "import sys; from distrecon.cli.main import main; main(); print(*sys.modules)"
+    arguments = ["qsm", small.folder, "-o", tmp_path / "a.zarr", "--nifti", tmp_path / "maps", "--quiet"]
+    modules = subprocess.check_output([sys.executable, "-c", script, *arguments], text=True).split()
+    assert {"dask", "distributed", "zarr", "xarray", "pandas", "matplotlib"} & set(modules) == {"dask"}
+    np.testing.assert_allclose(nib.load(tmp_path / "maps/chi.nii.gz").get_fdata(), small.result.chi, atol=1e-5)

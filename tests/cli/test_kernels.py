@@ -9,6 +9,7 @@ import pytest
 
 import distrecon
 from distrecon.cli.kernels import LISTS, SMALL_SCANS
+from distrecon.numerics.runtime import precompile
 from tests.helpers import slow
 
 KERNELS = json.loads(LISTS.read_text())
@@ -32,6 +33,20 @@ def test_what_the_helper_compiles_is_loaded_and_the_rest_is_compiled_here(tmp_pa
     command, environment = [sys.executable, "-c", AHEAD, json.dumps(entries)], {"NUMBA_CACHE_DIR": str(tmp_path)}
     run = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
     assert (run.stdout.strip(), run.stderr) == (f"{compiled_here} None", "")
+
+
+def test_a_later_run_loads_ahead_only_the_kernels_that_python_calls():
+    wrapped, rate = (entry for entry in KERNELS["qsm"] if entry[0].endswith((":_wrapped", ":_rate_links")))
+    for entry in (wrapped, rate):
+        compiled, signature = precompile._kernel(entry)
+        compiled.compile(signature)
+    script = f"""if True:
+        from distrecon.families.qsm.methods import unwrap
+        from distrecon.numerics.runtime.precompile import load_ahead
+        load_ahead({[wrapped, rate]}).join()
+        print([len(each.stats.cache_hits) for each in (unwrap._wrapped, unwrap._rate_links)])
+    """
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[0, 1]"
 
 
 NEEDED = """if True:

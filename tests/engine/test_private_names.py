@@ -4,6 +4,7 @@ import threading
 
 import numba
 import numpy as np
+import pytest
 from distributed.comm import inproc
 from numba.core.caching import FunctionCache
 
@@ -43,3 +44,13 @@ def test_a_callee_is_compiled_once_for_all_plain_numbers():
 def test_the_cache_says_what_it_holds():
     assert kernel(twice)(2) == 4
     assert [is_cached(kernel(twice), (kind,)) for kind in (numba.int64, numba.complex64)] == [True, False]
+
+
+def pair():
+    return np.zeros(2)
+
+
+def test_only_a_kernel_that_makes_arrays_counts_references():
+    assert kernel(pair)().tolist() == [0, 0]
+    with pytest.raises(numba.NumbaError, match="NRT|Only accept returning"):
+        kernel(twice)(np.ones(3))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from distrecon.numerics.morphology import close, dilate, erode, fill_holes, sphere
+from distrecon.numerics.morphology import close, dilate, erode, fill_holes, largest_piece, sphere
 
 from ..helpers import random_volume
 
@@ -24,3 +24,10 @@ def test_fill_holes_matches_scipy_in_a_volume_and_in_one_slice():
     mask = random_volume((12, 13, 14)) > -0.7
     np.testing.assert_array_equal(fill_holes(mask), ndimage.binary_fill_holes(mask))
     np.testing.assert_array_equal(fill_holes(mask[..., :1])[..., 0], ndimage.binary_fill_holes(mask[..., 0]))
+
+
+@pytest.mark.parametrize("level", [-0.2, 0.5, 0.9, 2])
+def test_the_largest_piece_has_the_most_voxels(level):
+    mask = np.asfortranarray(random_volume((12, 13, 14)) > level)
+    labels = ndimage.label(mask)[0]
+    np.testing.assert_array_equal(largest_piece(mask), labels == 1 + np.bincount(labels.ravel())[1:].argmax())

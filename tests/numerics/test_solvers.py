@@ -1,4 +1,5 @@
 import threading
+import time
 
 import numba
 import numpy as np
@@ -7,8 +8,9 @@ import pytest
 from distrecon.numerics.cg import conjugate_gradient
 from distrecon.numerics.lcurve import LCurve
 from distrecon.numerics.runtime.jit import kernel
-from distrecon.numerics.runtime.threads import ahead, parallel_map, thread_budget
+from distrecon.numerics.runtime.threads import ahead, parallel_map, side_by_side, thread_budget, threads
 from distrecon.numerics.vectors import Stop
+from tests.helpers import wait_until
 
 from ..helpers import random_volume, relative_error
 
@@ -46,9 +48,17 @@ def test_a_hyperbola_has_a_knee_at_its_vertex_and_no_corner():
 
 @pytest.mark.parametrize("budget", [1, 2])
 def test_nested_loops_stay_within_the_thread_budget(budget):
+    at_work = set()
+
+    def count(_):
+        at_work.add(threading.get_ident())
+        time.sleep(1e-3)
+        seen = len(at_work)
+        at_work.remove(threading.get_ident())
+        return seen
+
     with thread_budget(budget):
-        used = parallel_map(lambda _: parallel_map(lambda _: threading.get_ident(), range(50)), range(50))
-    assert len(set(np.ravel(used))) <= budget
+        assert np.max(parallel_map(lambda _: parallel_map(count, range(20)), range(5))) == budget
 
 
 def test_an_error_in_a_parallel_loop_reaches_the_caller():
@@ -78,3 +88,21 @@ def test_a_stopping_rule_can_keep_its_history():
     stop = Stop(0.1, changes=[])
     assert [stop.reached(change, 400) for change in (100, 1)] == [False, True]
     assert stop.changes == [0.5, 0.05]
+
+
+def test_the_last_step_gets_the_threads_of_those_that_have_ended():
+    both = threading.Barrier(2, timeout=30)
+
+    def step(is_long):
+        at_first = threads()
+        both.wait()
+        wait_until(lambda: not is_long or threads() == 5)
+        return at_first
+
+    with thread_budget(5):
+        assert side_by_side(lambda: step(True), lambda: step(False)) == [2, 2]
+
+
+def test_looking_ahead_goes_on_when_every_thread_of_the_pool_does_it():
+    with thread_budget(1000):
+        assert parallel_map(lambda _: sum(ahead(iter(range(200)))), range(100)) == [19900] * 100

@@ -1,4 +1,4 @@
-"""Compiles kernels in a second process, since Numba compiles only one at a time in each. They meet in its cache."""
+"""Gets kernels ready ahead of their use. A second process compiles them, since Numba does one at a time in each."""
 
 import gc
 import json
@@ -73,6 +73,23 @@ def compile_ahead(entries: Sequence[Entry]) -> threading.Thread | None:
 
     (feeder := threading.Thread(target=feed, daemon=True)).start()
     return feeder
+
+
+def load_ahead(entries: Sequence[Entry]) -> threading.Thread | None:
+    """If the last is cached, a thread loads these, on the core that planning leaves free. Each takes 10 to 50 ms."""
+    kernels = [*map(_kernel, reversed(entries))]
+    if not kernels or not is_cached(*kernels[0]):
+        return None
+    functions = [compiled.py_func for compiled, _ in kernels]
+    called = {(function.__module__, name) for function in functions for name in function.__code__.co_names}
+
+    def load() -> None:
+        for (compiled, signature), function in zip(kernels, functions, strict=True):
+            if (function.__module__, function.__name__) not in called and is_cached(compiled, signature):
+                compiled.compile(signature)
+
+    (loader := threading.Thread(target=load)).start()
+    return loader
 
 
 if __name__ == "__main__":

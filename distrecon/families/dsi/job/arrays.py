@@ -20,8 +20,8 @@ from ..methods.qspace.lattice import Lattice
 from ..methods.qspace.placement import Placement
 from ..settings import MapSettings
 
-# Voxels whose ODFs stay in a core's own cache.
-_BATCH = 512
+# Voxels whose ODFs stay in cache. With a power of two, their rows would compete for the same places in it.
+_BATCH = 1040
 _VOLUMES_PER_CHUNK = 45
 
 _MAPS = {
