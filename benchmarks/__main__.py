@@ -13,7 +13,7 @@ from . import scans
 from .measure import machine, markdown
 
 PAGE = Path(__file__).parents[1] / "docs/benchmarks.md"
-MODULES = ("commands", "qsm", "dsi", "t2", "lipid", "tgv", "engine", "object_store")
+MODULES = ("commands", "qsm", "dsi", "t2", "lipid", "tgv", "engine")
 # The servers of the tests come with the tests' environment, and commands must run in a user's.
 with patch.dict(os.environ):
     modules = [import_module(f".{name}", __package__) for name in MODULES]
@@ -21,9 +21,9 @@ BENCHMARKS = {function.__name__: function for module in modules for function in 
 
 
 def replace(name: str, text: str) -> None:
-    """The paragraph that follows the comment with this name."""
-    before, after = re.split(rf"<!-- {name} -->\n\n(?:.+\n)+", PAGE.read_text("utf-8"))
-    PAGE.write_text(f"{before}<!-- {name} -->\n\n{text}{after}", "utf-8")
+    """The lines that follow the comment with this name."""
+    before, after = re.split(rf"<!-- {name} -->\n(?:.+\n)+", PAGE.read_text("utf-8"))
+    PAGE.write_text(f"{before}<!-- {name} -->\n{text}{after}", "utf-8")
 
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

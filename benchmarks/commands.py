@@ -17,11 +17,12 @@ from distrecon.families.family import load
 
 from . import sampler, scans
 from .baselines import BASELINES
-from .measure import Process, Table, command, python
+from .measure import Table, command, python
+from .sampler import PARTS
 from .scans import Case
 
 _PICTURE = Path(__file__).parents[1] / "docs/pictures/times.png"
-_REPEATED_BELOW_S = 15
+_REPEATED_BELOW_S = 10
 
 
 def _arguments(case: Case, scan: Path, out: Path) -> list[Any]:
@@ -29,12 +30,12 @@ def _arguments(case: Case, scan: Path, out: Path) -> list[Any]:
     return [case.family, scan, *case.flags, "-o", out / "result.zarr", "--nifti", out / "maps"]
 
 
-def _sampled(arguments: list[Any], report: Path) -> tuple[Process, Counter[str]]:
+def _sampled(arguments: list[Any], report: Path) -> Counter[str]:
     """The seconds of each part. The interpreter's own start and end count as start-up."""
     code = f"import runpy; runpy.run_path({sampler.__file__!r}, run_name='__main__')"
     run, parts = python(code, report, *arguments, "--quiet"), Counter(json.loads(report.read_text()))
     parts[sampler.START] += run.seconds - parts.total()
-    return run, parts
+    return parts
 
 
 def _accuracy(family: str, scores: dict[str, float]) -> str:
@@ -44,11 +45,10 @@ def _accuracy(family: str, scores: dict[str, float]) -> str:
     return {"qsm": "NRMSE {:.1f} %", "t2": "MWF {:.1f} points"}.get(family, "ODF {:.1f} %").format(first)
 
 
-def _draw(times: dict[str, Counter[str]]) -> None:
+def _draw(times: dict[str, list[float]]) -> None:
     figure = Figure((8, 3.6), layout="constrained")
     axes, left = figure.subplots(), np.zeros(len(times))
-    for part in sampler.PARTS:
-        seconds = [parts[part] for parts in times.values()]
+    for part, seconds in zip(PARTS, np.transpose([*times.values()]), strict=True):
         axes.barh([*times], seconds, left=left, label=part)
         left += seconds
     axes.invert_yaxis()
@@ -57,25 +57,39 @@ def _draw(times: dict[str, Counter[str]]) -> None:
     figure.savefig(_PICTURE, dpi=110)
 
 
+def _against(case: Case, result: xr.Dataset, scan: Path, seconds: dict[str, float], scratch: Path) -> str:
+    if case is scans.SERIES:
+        return f"{seconds[case.name] / case.phantom['frames']:.2f} s a frame, with motion correction"
+    if "--spatial" in case.flags:
+        return f"{seconds[case.name] / seconds[case.family]:.1f} × the time with no prior"
+    against = BASELINES[case.family](result, scan, seconds[case.name], scratch)
+    if case.family == "t2":
+        alone = command(*_arguments(case, scan, scratch / "alone"), "--workers", 1).seconds
+        against += f"; one core takes {alone / seconds[case.name]:.2f} × as long"
+    return against
+
+
 def headline(scratch: Path) -> Table:
     yield "Command", "Input", "Time", "First run", "Memory", "Error", "Against"
-    out, times = scratch / "out", {}
+    out, times, seconds = scratch / "out", {}, {}
     for number, case in enumerate(scans.CASES):
         scan = scans.simulated(case.family, **case.phantom)
         tiny = scans.simulated(case.family, **scans.TINY[case.family] | ({"frames": 3} if case is scans.SERIES else {}))
         with patch.dict(os.environ, NUMBA_CACHE_DIR=str(scratch / f"kernels-{number}")):
             first, later = (command(*_arguments(case, tiny, out)).seconds for _ in range(2))
-            runs = [_sampled(_arguments(case, scan, out), scratch / "parts.json")]
-            while len(runs) < (3 if runs[0][0].seconds < _REPEATED_BELOW_S else 2):
-                runs.append(_sampled(_arguments(case, scan, out), scratch / "parts.json"))
-        run, times[f"{case.name}, {case.size.split(',')[0]}"] = min(runs, key=lambda pair: pair[0].seconds)
-        result = xr.open_zarr(out / "result.zarr")
-        has_baseline = case is not scans.SERIES and "--spatial" not in case.flags
+            # Sampling slows a run, so this one only gives the shares, and brings the input into the page cache.
+            parts = _sampled(_arguments(case, scan, out), scratch / "parts.json")
+            repeats = 3 if parts.total() < _REPEATED_BELOW_S else 2
+            runs = [command(*_arguments(case, scan, out)) for _ in range(repeats)]
+            seconds[case.name], result = min(run.seconds for run in runs), xr.open_zarr(out / "result.zarr")
+            against = _against(case, result, scan, seconds, scratch)
+        label = f"{case.name}, {case.size.split(',')[0]}"
+        times[label] = [seconds[case.name] * parts[part] / parts.total() for part in PARTS]
         yield (
-            *(f"`{case.name}`", case.size, f"{run.seconds:.1f} s", f"+{max(first - later, 0):.0f} s"),
-            f"{max(each.peak_bytes for each, _ in runs) / 1e9:.1f} GB",
+            *(f"`{case.name}`", case.size, f"{seconds[case.name]:.1f} s", f"+{max(first - later, 0):.0f} s"),
+            f"{max(run.peak_bytes for run in runs) / 1e9:.1f} GB",
             _accuracy(case.family, load(phantoms()[case.family].score)(result, scan)),
-            BASELINES[case.family](result, scan, run.seconds, scratch) if has_baseline else "",
+            against,
         )
     _draw(times)
 

@@ -1,4 +1,4 @@
-"""What the engine costs: beside a bare loop, over a cohort, and in the scheduler."""
+"""What the engine costs: beside a bare loop, over a cohort, in the scheduler, and on S3."""
 
 import os
 import shutil
@@ -31,7 +31,8 @@ from distrecon.settings import RunOptions
 from tests.servers import dask_cluster, killing
 
 from .measure import Table, command, timed
-from .scans import SERIES, simulated
+from .object_store import series_on_s3
+from .scans import simulated
 
 
 class _Memory:
@@ -64,7 +65,7 @@ class _MemoryIO(RunIO):
 
 
 def bare_loop(job: Job) -> dict[str, np.ndarray]:
-    """The job's own functions on the same threads, with neither Dask nor Zarr."""
+    """The job's own functions on the same threads, with neither Dask nor a store."""
     store, notes, cores = _Memory(job), {}, threads()
     for stage in job.stages:
         task = Task(store, "", job.arrays, job.sizes, (), stage.name, stage.compute, stage.writes, 0, dict(notes), {})
@@ -80,19 +81,24 @@ def bare_loop(job: Job) -> dict[str, np.ndarray]:
     return store.arrays
 
 
-def _overhead(scratch: Path) -> str:
-    """From the planned job to the last map, in pairs of runs."""
-    scan = simulated("qsm", **SERIES.phantom)
-    job, ratios = plan(QsmInputs(source=scan), QsmSettings()), []
+def _overhead(scratch: Path, pairs: int = 11) -> str:
+    """From the planned job to the last map. The two take turns at going first, since the machine's speed drifts."""
+    job, ratios = plan(QsmInputs(source=simulated("qsm", voxel_size=2, frames=8)), QsmSettings()), []
     expected = bare_loop(job)["chi"]
-    for turn in range(5):
-        store, times = Store(scratch / f"{turn}.zarr"), [time.process_time()]
-        bare_loop(job)
-        times.append(time.process_time())
-        run(job, store, RunOptions(), Progress(quiet=True))
-        ratios.append(100 * ((time.process_time() - times[1]) / (times[1] - times[0]) - 1))
+    for turn in range(pairs):
+        store, used = Store(scratch / f"{turn}.zarr"), {}
+        sides = {
+            "bare": partial(bare_loop, job),
+            "engine": partial(run, job, store, RunOptions(), Progress(quiet=True)),
+        }
+        for name in sorted(sides, reverse=turn % 2 == 1):
+            started = time.process_time()
+            sides[name]()
+            used[name] = time.process_time() - started
+        ratios.append(100 * (used["engine"] / used["bare"] - 1))
     np.testing.assert_allclose(store.array("chi")[...], expected, atol=1e-5)
-    return "{:+.0f} % of processor time (from {:+.0f} to {:+.0f} %)".format(*np.percentile(ratios, [50, 0, 100]))
+    text = "{:+.0f} % of processor time; the middle half of {} pairs of runs lies from {:+.0f} to {:+.0f} %"
+    return text.format(np.median(ratios), pairs, *np.percentile(ratios, [25, 75])).replace("-", "−")
 
 
 def _cohort(scratch: Path, count: int) -> str:
@@ -153,10 +159,10 @@ def _import_engine() -> None:
 
 def engine(scratch: Path) -> Table:
     yield "What", "Measured"
-    yield "Dask, Zarr and the disk, over a bare loop in memory, for the QSM series", _overhead(scratch)
+    yield "the scheduler and the store, over a bare loop in memory, for a QSM series", _overhead(scratch)
     yield "`bids` on 20 heads at 2 mm", _cohort(scratch, 20)
-    for workers in (2, 20, 200):
-        yield f"{5 * workers:,} threads in {workers} workers", _fed(scratch / f"{workers}-workers", workers, 5)
+    yield "1,000 threads in 200 workers", _fed(scratch / "cluster", 200, 5)
+    yield "a real QSM series of 120 frames, from S3 to S3", series_on_s3(scratch / "s3")
 
 
 BENCHMARKS = (engine,)

@@ -38,7 +38,7 @@ def _part(stack: list[CodeType], phase: str | None) -> str:
     for name in files:
         if any(piece in name for piece in _STORE):
             return "store"
-        if "/distrecon/io/" in name or name.endswith("/numerics/groups.py"):
+        if "/distrecon/io/" in name or name.endswith("/families/voxel_copy.py"):
             return "reading"
         if "/distrecon/families/" in name:
             return phase or (KERNELS if "/methods/" in name else "store")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from isal import igzip
 
 import distrecon
+from distrecon.cli.kernels import SMALL_SCANS
 from distrecon.io.nifti.file import read_mark
 
 folder = Path()
@@ -58,10 +59,4 @@ CASES = (
     Case("lipid", "64×64×32×1024", {"matrix": 64, "slices": 32, "points": 1024, "single_density": True}),
     Case("tgv", "48×48×30, 8 coils, R = 3.4", {"shape": (48, 48, 30)}),
 )
-TINY: dict[str, dict[str, Any]] = {
-    "qsm": {"voxel_size": 4, "frames": 1},
-    "dsi": {"shape": (16, 16, 4)},
-    "t2": {"shape": (24, 24, 3)},
-    "lipid": {"matrix": 16, "points": 256},
-    "tgv": {"shape": (16, 16, 1), "coils": 2},
-}
+TINY = {**SMALL_SCANS, "lipid": {"matrix": 16, "points": 256}}

@@ -52,5 +52,5 @@ def pair():
 
 def test_only_a_kernel_that_makes_arrays_counts_references():
     assert kernel(pair)().tolist() == [0, 0]
-    with pytest.raises(numba.NumbaError, match="NRT|Only accept returning"):
+    with pytest.raises(numba.NumbaError, match=r"NRT|Only accept returning"):
         kernel(twice)(np.ones(3))
