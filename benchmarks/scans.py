@@ -24,6 +24,8 @@ def simulated(family: str, **phantom: Any) -> Path:
         with igzip.open(path) as source, igzip.open(path.with_suffix(".new"), "wb", 1) as target:
             shutil.copyfileobj(source, target, 2**24)
         path.with_suffix(".new").replace(path)
+    # Or the disk would still be busy with it while commands are timed.
+    os.sync()
     return scan
 
 
