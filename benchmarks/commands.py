@@ -64,7 +64,7 @@ def _against(case: Case, result: xr.Dataset, scan: Path, seconds: dict[str, floa
         return f"{seconds[case.name] / seconds[case.family]:.1f} × the time with no prior"
     against = BASELINES[case.family](result, scan, seconds[case.name], scratch)
     if case.family == "t2":
-        alone = command(*_arguments(case, scan, scratch / "alone"), "--workers", 1).seconds
+        alone = min(command(*_arguments(case, scan, scratch / "alone"), "--workers", 1).seconds for _ in range(2))
         against += f"; one core takes {alone / seconds[case.name]:.2f} × as long"
     return against
 

@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 import psutil
 from distributed import Client
-from threadpoolctl import threadpool_limits
 
 from distrecon.engine.blocks import tile
 from distrecon.engine.job import BlockIO, Job, Stage
@@ -26,6 +25,7 @@ from distrecon.engine.run.driver import run
 from distrecon.engine.store.store import Store
 from distrecon.families.qsm.job.plan import plan
 from distrecon.families.qsm.settings import QsmInputs, QsmSettings
+from distrecon.numerics.runtime.blas import blas_threads
 from distrecon.numerics.runtime.threads import thread_budget, threads
 from distrecon.settings import RunOptions
 from tests.servers import dask_cluster, killing
@@ -64,9 +64,9 @@ class _MemoryIO(RunIO):
         return np.array(self._array(name)[index])
 
 
-def bare_loop(job: Job) -> dict[str, np.ndarray]:
+def bare_loop(job: Job, store: _Memory) -> None:
     """The job's own functions on the same threads, with neither Dask nor a store."""
-    store, notes, cores = _Memory(job), {}, threads()
+    notes, cores = {}, threads()
     for stage in job.stages:
         task = Task(store, "", job.arrays, job.sizes, (), stage.name, stage.compute, stage.writes, 0, dict(notes), {})
         at_once, shared = min(cores, len(stage.blocks)), Shared()
@@ -76,19 +76,19 @@ def bare_loop(job: Job) -> dict[str, np.ndarray]:
                 (io := _MemoryIO(task, [block], shared)).turn_to(0)
                 return (task.compute(io) or Notes()).stored()
 
-        with threadpool_limits(cores // at_once), ThreadPoolExecutor(at_once) as pool:
+        with blas_threads(cores // at_once), ThreadPoolExecutor(at_once) as pool:
             notes[stage.name], *_ = pool.map(compute, stage.blocks)
-    return store.arrays
 
 
 def _overhead(scratch: Path, pairs: int = 11) -> str:
     """From the planned job to the last map. The two take turns at going first, since the machine's speed drifts."""
     job, ratios = plan(QsmInputs(source=simulated("qsm", voxel_size=2, frames=8)), QsmSettings()), []
-    expected = bare_loop(job)["chi"]
+    # Its arrays are used again, so that the bare loop does not pay for new memory.
+    bare_loop(job, memory := _Memory(job))
     for turn in range(pairs):
         store, used = Store(scratch / f"{turn}.zarr"), {}
         sides = {
-            "bare": partial(bare_loop, job),
+            "bare": partial(bare_loop, job, memory),
             "engine": partial(run, job, store, RunOptions(), Progress(quiet=True)),
         }
         for name in sorted(sides, reverse=turn % 2 == 1):
@@ -96,7 +96,7 @@ def _overhead(scratch: Path, pairs: int = 11) -> str:
             sides[name]()
             used[name] = time.process_time() - started
         ratios.append(100 * (used["engine"] / used["bare"] - 1))
-    np.testing.assert_allclose(store.array("chi")[...], expected, atol=1e-5)
+    np.testing.assert_allclose(store.array("chi")[...], memory.arrays["chi"], atol=1e-5)
     text = "{:+.0f} % of processor time; the middle half of {} pairs of runs lies from {:+.0f} to {:+.0f} %"
     return text.format(np.median(ratios), pairs, *np.percentile(ratios, [25, 75])).replace("-", "−")
 
