@@ -62,11 +62,7 @@ def _against(case: Case, result: xr.Dataset, scan: Path, seconds: dict[str, floa
         return f"{seconds[case.name] / case.phantom['frames']:.2f} s a frame, with motion correction"
     if "--spatial" in case.flags:
         return f"{seconds[case.name] / seconds[case.family]:.1f} × the time with no prior"
-    against = BASELINES[case.family](result, scan, seconds[case.name], scratch)
-    if case.family == "t2":
-        alone = min(command(*_arguments(case, scan, scratch / "alone"), "--workers", 1).seconds for _ in range(2))
-        against += f"; one core takes {alone / seconds[case.name]:.2f} × as long"
-    return against
+    return BASELINES[case.family](result, scan, seconds[case.name], scratch)
 
 
 def headline(scratch: Path) -> Table:
@@ -79,10 +75,16 @@ def headline(scratch: Path) -> Table:
             first, later = (command(*_arguments(case, tiny, out)).seconds for _ in range(2))
             # Sampling slows a run, so this one only gives the shares, and brings the input into the page cache.
             parts = _sampled(_arguments(case, scan, out), scratch / "parts.json")
-            repeats = 3 if parts.total() < _REPEATED_BELOW_S else 2
-            runs = [command(*_arguments(case, scan, out)) for _ in range(repeats)]
+            runs, alone = [], []
+            for _ in range(3 if parts.total() < _REPEATED_BELOW_S else 2):
+                # In turns, so that a slow spell of the machine hits both alike.
+                if case.name == "t2":
+                    alone.append(command(*_arguments(case, scan, out), "--workers", 1).seconds)
+                runs.append(command(*_arguments(case, scan, out)))
             seconds[case.name], result = min(run.seconds for run in runs), xr.open_zarr(out / "result.zarr")
             against = _against(case, result, scan, seconds, scratch)
+        if alone:
+            against += f"; one core takes {min(alone) / seconds[case.name]:.1f} × as long"
         label = f"{case.name}, {case.size.split(',')[0]}"
         times[label] = [seconds[case.name] * parts[part] / parts.total() for part in PARTS]
         yield (
