@@ -11,7 +11,6 @@ from distrecon.families.qsm.methods.inversion.misfit import broad_misfit, misfit
 from distrecon.families.qsm.methods.inversion.solvers import METHODS, Problem, Weights
 from distrecon.families.qsm.methods.masks import without_corners
 from distrecon.families.qsm.stages import invert, total_field
-from distrecon.numerics import fft
 from distrecon.numerics.vectors import Stop
 
 from ...helpers import dense_dipole, dense_gradient, edge_flags, positions, random_volume, relative_error, sphere_field
@@ -30,12 +29,13 @@ def test_the_solution_is_that_of_a_general_convex_solver():
     solver.low_pass = lambda rows: np.float32(0.01) * np.exp(-Dipole(shape, sizes, B0).energy(rows))
     found, misfit = solver.solve_with_misfit(penalties, Stop(0, 1500))
 
-    units = np.eye(mask.size, dtype=np.float32).reshape(-1, *shape)
+    units = np.eye(mask.size).reshape(-1, *shape)
     stencil = harmonic_stencil(mask, sizes).astype(float)
     inner = scipy.ndimage.binary_erosion(mask, stencil > 0)
     harmonic = np.transpose([(unit - scipy.ndimage.convolve(unit.astype(float), stencil))[inner] for unit in units])
     band, low = (
-        np.array([fft.convolve(u, part).ravel() for u in units]) for part in (solver.band_pass, solver.low_pass)
+        np.fft.irfftn(np.fft.rfftn(units, axes=(1, 2, 3)) * part(slice(None)), shape, (1, 2, 3)).reshape(mask.size, -1)
+        for part in (solver.band_pass, solver.low_pass)
     )
     slopes = dense_gradient(shape, sizes)
     is_weak = edge_flags(edges) | (np.abs(slopes) @ ~mask.ravel() > 0)
@@ -46,7 +46,9 @@ def test_the_solution_is_that_of_a_general_convex_solver():
     cost = cp.sum_squares(residual) / 2 + penalties.outlier * trust @ cp.abs(outliers)
     cost += penalties.weight * np.where(is_weak, EDGE_WEIGHT, 1) @ cp.abs(slopes @ chi)
     cost += penalties.shading / 2 * cp.sum_squares(low @ chi)
-    cp.Problem(cp.Minimize(cost), [harmonic @ background == cp.Variable()]).solve(cp.CLARABEL)
+    # The cost does not depend on the background's mean. Left free, it grows until H's rounding errors fit the field.
+    constraints = [harmonic @ background == cp.Variable(), cp.sum(background) == 0]
+    cp.Problem(cp.Minimize(cost), constraints).solve(cp.CLARABEL)
     assert 0 < np.count_nonzero(np.abs(outliers.value[mask.ravel()]) > 1e-3) < mask.sum() / 2
     assert relative_error(found.ravel(), chi.value) < 0.01
     assert misfit == pytest.approx(np.linalg.norm(residual.value), rel=0.01)
