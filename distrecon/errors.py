@@ -13,8 +13,18 @@ class UnsuitedError(InputError):
     """The input is sound, and of a kind that the method is not for. A cohort skips it."""
 
 
+class DamageError(DistreconError):
+    """A store is not as it was written."""
+
+    def __init__(self, store: object, cause: str):
+        super().__init__(str(store), cause)
+
+    def __str__(self) -> str:
+        return "{}: the store is damaged: {}. Add --repair to the command that made it".format(*self.args)
+
+
 def describe(error: BaseException) -> str:
-    """The cause in one message. An error that nobody foresaw needs its type too."""
+    """Put an error into one message. An unexpected one is named by its type too."""
     if isinstance(error, DistreconError | OSError):
         return str(error)
     return "out of memory" if isinstance(error, MemoryError) else f"{type(error).__name__}: {error}"

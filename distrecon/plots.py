@@ -28,8 +28,9 @@ from .families.mrsi.report.figures import lipid_spectra
 from .families.qsm.report.figures import time_course
 from .families.t2.report.figures import t2_spectra
 from .io.grid import Grid
-from .locations import as_path
-from .workflow.regions.table import COLUMNS, read_table
+from .io.ownership import REGION_COLUMNS
+from .storage import as_path
+from .workflow.regions.table import read_table
 from .workflow.report import section_of
 
 __all__ = [
@@ -135,7 +136,7 @@ def regions(table: pd.DataFrame | str | os.PathLike[str], name: str | None = Non
     Each scan is a dot. The table of a single series gives time courses.
     """
     rows = table if isinstance(table, pd.DataFrame) else read_table(as_path(table))
-    if missing := [column for column in COLUMNS if column not in rows]:
+    if missing := [column for column in REGION_COLUMNS if column not in rows]:
         raise InputError(f"the table has no column {missing[0]!r}. Give one from distrecon.regions")
     maps = list(rows.dropna(subset="mean")["map"].unique())
     if not maps or name not in (None, *maps):

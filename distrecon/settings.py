@@ -13,7 +13,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self, get_args, get_origin
 import pydantic
 
 from .errors import InputError
-from .locations import as_text, is_location
+from .storage import as_text, is_location
 
 _MS_PER_UNIT = {
     prefix + unit: scale for prefix, scale in (("", 1e3), ("m", 1), ("u", 1e-3), ("μ", 1e-3)) for unit in ("s", "sec")

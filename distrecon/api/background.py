@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar, overload
 from distrecon.errors import InputError
 from distrecon.families import families
 from distrecon.live.handle import Handle
-from distrecon.locations import is_location
 from distrecon.settings import refuse_unknown
+from distrecon.storage import is_location
 from distrecon.workflow.commands import FILE_COMMANDS, setting_groups
 
 from .solvers import prepare

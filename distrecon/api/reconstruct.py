@@ -18,10 +18,11 @@ if TYPE_CHECKING:
 
 
 def opened(result: Any) -> Any:
-    """A Dataset in the place of a store."""
+    """Open a store as a Dataset, and pass anything else on."""
+    from distrecon.engine.store.reading import open_dataset
     from distrecon.engine.store.store import Store
 
-    return result.open() if isinstance(result, Store) else result
+    return open_dataset(result) if isinstance(result, Store) else result
 
 
 @overload

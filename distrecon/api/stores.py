@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
 from distrecon.families.dsi.settings import TrackSettings
-from distrecon.locations import as_path, is_location, storage_errors
 from distrecon.settings import refuse_unknown
+from distrecon.storage import as_path, is_location, storage_errors
 from distrecon.workflow.settings import RegionOptions, ReportOptions
 
 from . import keywords as kw
@@ -44,11 +44,11 @@ def status(store: PathLike) -> Status:
 @storage_errors()
 def export(store: PathLike, folder: PathLike, *, overwrite: bool = False) -> list[Path]:
     """Write each spatial array of a complete store as `folder/<name>.nii.gz`, and return the paths."""
+    from distrecon.engine.store.reading import open_contents
     from distrecon.engine.store.store import Store
     from distrecon.workflow.export import export_nifti, in_folder
 
-    with (opened := Store(store)).remembering():
-        return export_nifti(opened, in_folder(as_path(folder)), overwrite)
+    return export_nifti(open_contents(Store(store)), in_folder(as_path(folder)), overwrite)
 
 
 @declared

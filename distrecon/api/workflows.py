@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Unpack, overload
 
 from distrecon.families.dsi.settings import SchemeSettings
-from distrecon.locations import as_path, storage_errors
 from distrecon.settings import refuse_unknown
+from distrecon.storage import as_path, storage_errors
 from distrecon.workflow.settings import CohortOptions, PipelineOptions
 
 from . import keywords as kw

@@ -12,11 +12,10 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from importlib import import_module
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from distrecon import api
 from distrecon.errors import DistreconError, InputError
-from distrecon.locations import is_url
 from distrecon.workflow.commands import load_plan, run_command
 
 from .kernels import start_compiling, start_loading
@@ -93,23 +92,6 @@ def _dispatch(command: str, values: dict[str, Any]) -> int:
     return 0
 
 
-def _early_files(values: dict[str, Any]) -> list[Path]:
-    """The local files and folders of a command's scan, unless it is to keep to one core."""
-    given = [values.get(name) or [] for name in ("source", "mag", "phase", "real", "imag", "high_res")]
-    named = [item for value in given for item in (value if isinstance(value, list | tuple) else [value])]
-    return [] if str(values.get("workers")) == "1" else [Path(item) for item in named if not is_url(item)]
-
-
-def _import_nibabel() -> None:
-    """Where pydicom is installed, nibabel takes three times as long to load, for an extension that is not read here."""
-    if "pydicom" not in sys.modules:
-        sys.modules["pydicom"] = cast(Any, None)
-        try:
-            import_module("nibabel")
-        finally:
-            del sys.modules["pydicom"]
-
-
 def _prepare_process(command: str | None = None, values: dict[str, Any] | None = None) -> None:
     """Set up a process that runs this one command. A program that has loaded distrecon is left alone."""
     if "distrecon.workflow.execute" in sys.modules:
@@ -122,11 +104,11 @@ def _prepare_process(command: str | None = None, values: dict[str, Any] | None =
     gc.disable()
     # OpenBLAS's threads would spin for some hundredths of a second after each product, on cores that others need.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
-    _import_nibabel()
     values = values or {}
     # A thread that reads needs the GIL for a moment after each piece, and by default would wait 5 ms for it.
     sys.setswitchinterval(2e-4)
-    import_module("distrecon.io.scan.inflate_cache").head_start(_early_files(values))
+    if str(values.get("workers")) != "1":
+        import_module("distrecon.io.nifti.read_ahead").read_ahead([*map(Path, values.get("source") or ())])
     solves_here = not any(map(values.get, ("dry_run", "scheduler", "scheduler_file")))
     looks_ahead = solves_here and str(values.get("workers")) != "1"
     if command and looks_ahead:

@@ -9,7 +9,7 @@ from distrecon.live.terminal import follow
 from distrecon.live.watch.liveness import ending_of
 from distrecon.live.watch.location import Watch
 from distrecon.live.watch.snapshot import printable
-from distrecon.locations import as_path, storage_errors
+from distrecon.storage import as_path, storage_errors
 from distrecon.workflow.cohort.derivatives import is_cohort
 
 

@@ -10,12 +10,14 @@ import numpy as np
 import pydantic
 
 from distrecon.engine.job import N
-from distrecon.engine.store.damage import CHECKSUM_MESSAGE, DamageError
+from distrecon.engine.store.arrays import reading_chunks
+from distrecon.engine.store.reading import open_dataset
 from distrecon.engine.store.store import Store
 from distrecon.errors import InputError
+from distrecon.io import coordinates
 from distrecon.io.grid import SPACE, Grid
-from distrecon.locations import is_location
 from distrecon.numerics.arrays import Array, Mask
+from distrecon.storage import is_location
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -33,7 +35,7 @@ def opened(source: Any, *needed: str) -> xr.Dataset:
 
     if is_location(source):
         store = Store(source)
-        source = store.open(chunked=False)
+        source = open_dataset(store, chunked=False)
         for variable in source.variables.values():
             variable.encoding["source"] = store.url
     if not isinstance(source, xr.Dataset):
@@ -45,21 +47,16 @@ def opened(source: Any, *needed: str) -> xr.Dataset:
 
 
 def grid_of(array: xr.DataArray) -> Grid:
-    if "affine" not in array.attrs or not set(SPACE) <= set(array.dims):
+    if not set(SPACE) <= set(array.dims) or (grid := coordinates.grid_of(array, str(array.name))) is None:
         raise InputError(f"{array.name}: a map has the dimensions x, y and z, and an `affine` attribute")
-    return Grid.from_attrs(tuple(array.sizes[dim] for dim in SPACE), array.attrs).check(str(array.name))
+    return grid
 
 
 def load(array: xr.DataArray, **index: Any) -> Array:
-    """Part of an array, with x, y and z first. Only the chunks that hold it are read."""
+    """Read part of an array, with x, y and z first. Only the chunks that hold it are read."""
     part = array.variable.isel(index)
-    try:
+    with reading_chunks(array.encoding.get("source", "the result"), array.name):
         values = np.asarray(part.values)
-    except ValueError as error:
-        if CHECKSUM_MESSAGE not in str(error):
-            raise
-        store = str(array.encoding.get("source", "the result"))
-        raise DamageError(store, f"a chunk of {array.name!r} fails its checksum") from None
     places = [part.dims.index(dim) for dim in SPACE if dim in part.dims]
     return np.moveaxis(values, places, range(len(places)))
 
@@ -69,12 +66,12 @@ def mask_of(result: xr.Dataset, name: str = "mask") -> Mask | None:
 
 
 def slab(axis: int, index: int) -> dict[str, slice]:
-    """The index of one slice, which keeps its three dimensions."""
+    """Index one slice, so that it keeps its three dimensions."""
     return {SPACE[axis]: slice(index, index + 1)}
 
 
 def notes_of(result: xr.Dataset, kind: type[N]) -> list[N]:
-    """Those of each block of a stage; none if the job did not have that stage."""
+    """Return the notes of each block of a stage; none if the job did not have that stage."""
     return stage_notes(result.attrs, kind)
 
 
@@ -86,7 +83,7 @@ def stage_notes(manifest: Mapping[str, Any], kind: type[N]) -> list[N]:
 
 
 def inside(result: xr.Dataset, name: str, mask: Mask) -> Array:
-    """The finite values of a map in a mask."""
+    """Return the finite values of a map in a mask."""
     values = load(result[name])[mask]
     return values[np.isfinite(values)]
 

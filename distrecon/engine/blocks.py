@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+from distrecon.io.grid import SPACE
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -19,6 +21,14 @@ class Block:
     """What the block writes."""
     extent: Mapping[str, slice] = field(default_factory=dict)
     """What it reads: the core and its halo."""
+
+    def ranges(self, dims: Sequence[str]) -> tuple[slice, ...]:
+        """Return the block's extent along some dimensions."""
+        return tuple(self.extent.get(dim, slice(0, None)) for dim in dims)
+
+    def on_grid(self, index: Sequence[Any]) -> list[Any]:
+        """Turn x, y and z indices within the block's extent into those of the whole grid."""
+        return [along + part.start for along, part in zip(index, self.ranges(SPACE), strict=True)]
 
 
 def tile(

@@ -1,14 +1,15 @@
 """What a family hands to the engine: arrays to make, and the stages that fill them."""
 
-import hashlib
+import itertools
 import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from distrecon.io.staged import StagedScan
 from distrecon.numerics.arrays import Array
 
 from .blocks import Block
@@ -17,6 +18,8 @@ from .notes import Notes
 T = TypeVar("T")
 N = TypeVar("N", bound=Notes)
 
+WORK = "_work"
+"""The group of a store that holds what is needed only until the job is complete."""
 _CHUNK_BYTES = 8 * 2**20
 
 
@@ -38,6 +41,10 @@ class ArraySpec:
     def fill_value(self) -> float:
         return (np.nan if np.dtype(self.dtype).kind in "fc" else 0) if self.fill is None else self.fill
 
+    def key(self, name: str) -> str:
+        """Return the array's path in its store."""
+        return f"{WORK}/{name}" if self.scratch else name
+
     def chunks(self, sizes: Mapping[str, int]) -> tuple[int, ...]:
         lengths = {dim: min(self.steps.get(dim, sizes[dim]), sizes[dim]) for dim in self.dims}
         for dim in self.dims[::-1] if self.fortran else self.dims:
@@ -52,17 +59,17 @@ class BlockIO(Protocol):
 
     block: Block
 
-    def read(self, name: str, **at: int) -> Array:
-        """The block's extent of an array. `at` picks single indices, and drops those dimensions."""
+    def read(self, name: str, **at: int | slice) -> Array:
+        """Read the block's extent of an array. `at` picks other ranges, or single indices."""
 
     def read_shared(self, name: str, **at: int) -> Array:
-        """A whole array, such as a mask or an operator, read once for each worker. Do not change it."""
+        """Read a whole array, such as a mask or an operator, once for each worker. Do not change it."""
 
     def once(self, key: str, make: Callable[[], T]) -> T:
         """Build something, such as a solver, once for all of a stage's blocks on each worker. Do not change it."""
 
     def notes(self, kind: type[N]) -> N:
-        """Those of an earlier stage that had one block."""
+        """Return the notes of an earlier stage that had one block."""
 
     def write(self, name: str, values: Any, **at: int | slice) -> None:
         """Store values that cover what `read` would give. The halo is dropped.
@@ -79,11 +86,10 @@ class Stage:
     compute: Callable[[BlockIO], Notes | None]
     """Sent to the workers with every block, so it must hold no bulk data. It may be run twice."""
     writes: tuple[str, ...] = ()
+    """Each block must write all of its region in each of these arrays."""
     blocks: Sequence[Block] = (Block(),)
     memory_bytes: int = 0
     """The most that one block needs."""
-    on_client: bool = False
-    """For data that only the calling process has."""
 
 
 @dataclass(frozen=True)
@@ -101,6 +107,10 @@ class Job:
     attrs: Mapping[str, Any] = field(default_factory=dict)
     inferred: Mapping[str, Any] = field(default_factory=dict)
     warnings: Sequence[str] = ()
+    scans: Sequence[StagedScan] = ()
+    """Those that the stages read."""
+    scan_steps: Mapping[str, int] = field(default_factory=dict)
+    """How the blocks cut the scans, along x, y, z and volume. A copy for a cluster gets chunks of these lengths."""
 
     def __post_init__(self) -> None:
         for stage in self.stages:
@@ -118,6 +128,17 @@ class Job:
         inputs = [[entry["role"], entry["checksum"]] for entry in self.inputs]
         return json.loads(json.dumps({"kind": self.kind, "inputs": inputs, "settings": self.settings}))
 
-    @property
-    def fingerprint(self) -> str:
-        return hashlib.sha256(json.dumps(self.request, sort_keys=True).encode()).hexdigest()[:32]
+    def chunk_keys(self, name: str, block: Block) -> Iterator[str]:
+        """List the files of a store that hold a block's part of an array."""
+        spec = self.arrays[name]
+        parts = (block.core.get(dim, slice(0, self.sizes[dim])) for dim in spec.dims)
+        ranges = (range(p.start // n, -(-p.stop // n)) for p, n in zip(parts, spec.chunks(self.sizes), strict=True))
+        return ("/".join([spec.key(name), "c", *map(str, index)]) for index in itertools.product(*ranges))
+
+    def written_chunks(self) -> dict[str, set[str]]:
+        """List, by array, all chunks that the job writes. Blocks that are left out leave gaps."""
+        keys = {name: set(self.chunk_keys(name, Block()) if name in self.constants else ()) for name in self.arrays}
+        for stage in self.stages:
+            for name, block in itertools.product(stage.writes, stage.blocks):
+                keys[name].update(self.chunk_keys(name, block))
+        return keys

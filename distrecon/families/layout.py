@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from distrecon.engine.job import ArraySpec
+from distrecon.io.coordinates import spatial_coordinates
 from distrecon.io.grid import SPACE, Grid
 from distrecon.numerics.arrays import Array
 
@@ -33,24 +34,23 @@ class Layout:
 
     @property
     def coordinates(self) -> dict[str, Array]:
-        axes = zip(SPACE, self.grid.shape, self.grid.voxel_size_mm, strict=True)
-        values = {dim: np.arange(length) * size for dim, length, size in axes}
+        values = {dim: values for dim, (values, _) in spatial_coordinates(self.grid).items()}
         if self.n_frames > 1:
             values["time"] = np.arange(self.n_frames) * (self.repetition_time_s or 1.0)
         return values
 
     @property
     def coordinate_arrays(self) -> dict[str, ArraySpec]:
-        attrs = {dim: {"long_name": f"distance along voxel axis {i}", "units": "mm"} for i, dim in enumerate(SPACE)}
+        attrs = {dim: attrs for dim, (_, attrs) in spatial_coordinates(self.grid).items()}
         attrs["time"] = {"long_name": "time", "units": "s"} if self.repetition_time_s else {"long_name": "frame"}
         return {dim: ArraySpec((dim,), "float64", attrs=attrs[dim]) for dim in self.coordinates}
 
     def volume(self, long_name: str, units: str = "1", *more: str, dtype: str = "float32") -> ArraySpec:
-        """A map, with a chunk of its own for each index of the dimensions in `more`, unless `steps` says otherwise."""
+        """Lay out a map, with a chunk for each index of the dimensions in `more`, unless `steps` says otherwise."""
         attrs = {"long_name": long_name, "units": units, **self.attrs}
         steps = dict.fromkeys(more, 1) | {dim: step for dim, step in self.steps.items() if dim in (*SPACE, *more)}
         return ArraySpec((*SPACE, *more), dtype, steps, attrs, fortran=True)
 
     def series(self, long_name: str, units: str, *more: str) -> ArraySpec:
-        """A map for each frame."""
+        """Lay out a map for each frame."""
         return self.volume(long_name, units, *(("time",) if self.n_frames > 1 else ()), *more)

@@ -2,15 +2,13 @@
 
 import math
 
-from dask.utils import format_bytes
-
-from distrecon.engine.cluster.capacity import Capacity
+from distrecon.engine.cluster.capacity import Capacity, format_bytes
 from distrecon.errors import InputError
-from distrecon.io.images import Image
+from distrecon.io.volumes import Image
 
 
-def check_room(image: Image, volumes: int, voxel_bytes: int) -> None:
-    """Planning will hold so many `volumes` as they are stored, and `voxel_bytes` more for each voxel."""
+def check_memory(image: Image, volumes: int, voxel_bytes: int) -> None:
+    """Refuse a scan unless so many stored `volumes`, and `voxel_bytes` more for each voxel, fit in memory."""
     needed = math.prod(image.grid.shape) * (volumes * image.dtype.itemsize + voxel_bytes)
     if needed > (available := Capacity.of_machine().memory_bytes):
         raise InputError(

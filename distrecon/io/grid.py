@@ -27,6 +27,8 @@ class Grid:
     """NIfTI's name for the affine's space. 0 means that the file had no orientation."""
     scanner_affine: Array | None = None
     """Kept where `affine` leads to another space than the scanner's."""
+    ticks: tuple[tuple[float, float], ...] = ()
+    """The first value and the spacing of the xarray coordinates x, y and z. By default 0 and the voxel size."""
 
     def check(self, name: str) -> "Grid":
         if self.affine.shape != (4, 4) or not np.isfinite(self.affine).all():
@@ -55,14 +57,14 @@ class Grid:
         return direction / np.linalg.norm(direction)
 
     def nearest_axes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """For right, front and up: the voxel axis nearest to it, and whether that runs with it (1) or not (−1)."""
+        """Return the voxel axes nearest to right, anterior and superior, and their signs."""
         return _match_axes(self.affine[:3, :3] / self.voxel_size_mm)
 
     def same_as(self, other: "Grid") -> bool:
         return self.shape == other.shape and _displacement(self.affine, other.affine, self.shape) < _TOLERANCE
 
     def reorient(self, volume: Array, target: "Grid") -> Array | None:
-        """A volume of this grid in the target's axis order, or None if the voxels are not the same ones."""
+        """Transpose and flip a volume into the target's axis order. Return None if the voxels differ."""
         order, signs = _match_axes(np.linalg.solve(target.affine, self.affine)[:3, :3])
         change = np.diag([0.0, 0, 0, 1])
         for new, (old, sign) in enumerate(zip(order, signs, strict=True)):
@@ -71,7 +73,7 @@ class Grid:
         return turned if target.same_as(Grid(turned.shape, self.affine @ change)) else None
 
     def place(self, volume: Array, scan: "Grid", name: str) -> Array:
-        """A volume of this grid as the scan has its voxels, or an error if it lies elsewhere."""
+        """Put a volume of this grid into the scan's axis order, or raise an error if it lies elsewhere."""
         # Programs that know no geometry write voxels of 1 mm.
         sizes = self.voxel_size_mm[np.array(self.shape) > 1]
         may_lie_alike = _long(self.shape) == _long(scan.shape) and (
@@ -111,10 +113,11 @@ class Grid:
         scanner = attrs.get("scanner_affine")
         return cls(
             shape,
-            np.array(attrs["affine"], float),
+            # netCDF stores a matrix as a list of numbers.
+            np.array(attrs["affine"], float).reshape(4, 4),
             attrs.get("nifti_unit", "mm"),
             attrs.get("nifti_code", 1),
-            None if scanner is None else np.array(scanner, float),
+            None if scanner is None else np.array(scanner, float).reshape(4, 4),
         )
 
 
@@ -123,7 +126,7 @@ def _long(shape: Shape) -> list[int]:
 
 
 def _match_axes(matrix: Array) -> tuple[tuple[int, ...], tuple[int, ...]]:
-    """For each row, a column of its own, taking the largest entries first; and those entries' signs."""
+    """Match each row with a column, largest entries first. Return the columns and the entries' signs."""
     remaining = np.abs(matrix)
     order = [0, 0, 0]
     for _ in range(3):
@@ -134,5 +137,5 @@ def _match_axes(matrix: Array) -> tuple[tuple[int, ...], tuple[int, ...]]:
 
 
 def _displacement(first: Array, second: Array, shape: Shape) -> float:
-    """A bound, in voxels, on how far apart two affines put the same index."""
+    """Bound how far apart two affines put the same index, in voxels."""
     return float(np.max(np.abs(np.linalg.solve(first, second) - np.eye(4)) @ np.array([*shape, 1])))

@@ -1,169 +1,114 @@
-"""One view of NIfTI files and xarray objects: a grid, and volumes in order."""
+"""Opens NIfTI files and xarray objects as images, and reads the masks and maps that go with a scan."""
 
 from __future__ import annotations
 
 import math
-import tempfile
-import threading
-import weakref
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from isal import isal_zlib
 
 from distrecon.errors import InputError
-from distrecon.locations import as_path, is_location
-from distrecon.numerics.arrays import Array, Floats, Mask, Shape
+from distrecon.numerics.arrays import Array, Floats, Mask
+from distrecon.storage import as_path, is_location
 
+from .coordinates import grid_of, time_step_s
 from .grid import SPACE, Grid
 from .limits import VALUES
-from .nifti.file import NiftiImage, open_nifti
+from .nifti.file import open_nifti
+from .volumes import Image, NamedArray
 
 if TYPE_CHECKING:
     import xarray as xr
 
+STORE_KEY = "distrecon_store"
+"""The key in a Dataset's `encoding` that names the store which distrecon opened it from, unchanged."""
 
-@dataclass(frozen=True, eq=False)
-class ArrayImage:
-    name: str
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ArrayImage(Image):
     data: xr.DataArray
-    grid: Grid
-    portable: bool = False
-    """Whether a worker can read it from storage, so that sending it sends no data."""
-    slope: float = 1.0
-    intercept: float = 0.0
-
-    @property
-    def extra_dims(self) -> list[Any]:
-        return sorted((dim for dim in self.data.dims if dim not in SPACE), key=lambda dim: dim == "echo")
-
-    @property
-    def extra(self) -> Shape:
-        return tuple(self.data.sizes[dim] for dim in self.extra_dims)
-
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self.data.dtype
-
-    @property
-    def step_s(self) -> float | None:
-        return self.data.attrs.get("repetition_time_s")
-
-    def volumes(self, indices: Iterable[int] | None = None) -> Iterator[Array]:
-        for number in range(math.prod(self.extra)) if indices is None else indices:
-            index = np.unravel_index(number, (*self.extra, 1), order="F")
-            volume = self.data.isel(dict(zip(self.extra_dims, map(int, index), strict=False))).load()
-            yield np.asfortranarray(volume.transpose(*SPACE).values)
-
-
-class ScratchImage:
-    """Volumes in a temporary file without a name, to be written and read in any order. It ends with the process."""
-
-    portable = False
-
-    def __init__(self, like: Image, dtype: Any = None):
-        """With a `dtype` of its own, it holds values that need no scaling."""
-        self.name: str = like.name
-        self.grid: Grid = like.grid
-        self.extra: Shape = like.extra
-        self.step_s: float | None = like.step_s
-        self.dtype: np.dtype[Any] = np.dtype(dtype or like.dtype)
-        self.slope: float = 1.0 if dtype else like.slope
-        self.intercept: float = 0.0 if dtype else like.intercept
-        self._file, self._lock = tempfile.TemporaryFile(), threading.Lock()  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
-
-    def write(self, index: int, volume: Array) -> None:
-        values = np.asarray(volume, self.dtype).ravel("F")
-        with self._lock:
-            self._file.seek(index * values.nbytes)
-            self._file.write(values.view(np.uint8).data)
-
-    def read(self, index: int) -> Array:
-        volume = np.empty(self.grid.shape, self.dtype, order="F")
-        with self._lock:
-            self._file.seek(index * volume.nbytes)
-            if self._file.readinto(volume.ravel("F").view(np.uint8).data) != volume.nbytes:
-                raise OSError("a temporary file was cut short")
-        return volume
-
-    def volumes(self, indices: Iterable[int] | None = None) -> Iterator[Array]:
-        return map(self.read, range(math.prod(self.extra)) if indices is None else indices)
-
-
-class Selection:
-    """Some volumes of another image, by their ascending numbers."""
-
-    def __init__(self, whole: Image, indices: tuple[int, ...]):
-        self.whole, self.indices = whole, indices
-        self.name: str = whole.name
-        self.grid: Grid = whole.grid
-        self.extra: Shape = (len(indices),)
-        self.dtype: np.dtype[Any] = whole.dtype
-        self.portable: bool = whole.portable
-        self.slope: float = whole.slope
-        self.intercept: float = whole.intercept
-        # The header's step is that of the fourth axis.
-        self.step_s: float | None = whole.step_s if indices[1:2] == (indices[0] + 1,) else None
-
-    def volumes(self, indices: Iterable[int] | None = None) -> Iterator[Array]:
-        return self.whole.volumes(self.indices if indices is None else [self.indices[i] for i in indices])
-
-
-Image: TypeAlias = NiftiImage | ArrayImage | ScratchImage | Selection
-"""`extra` is the shape beyond x, y and z. `volumes()` gives the stored values, first extra axis fastest."""
 
 
 def open_image(source: Any, name: str, grid: Grid | None = None) -> Image:
-    """`name` stands for an array in messages. An array with no affine of its own is taken to be on `grid`."""
-    if isinstance(source, NiftiImage | ArrayImage):
+    """Open a path or an array. `name` stands for an array in messages, and one with no geometry lies on `grid`."""
+    if isinstance(source, Image):
         return source
     if is_location(source):
-        image = open_nifti(as_path(source))
-        VALUES.check(image.name, math.prod((*image.grid.shape, *image.extra)))
-        return image
+        image: Image = open_nifti(as_path(source))
+    elif hasattr(source, "data_vars"):
+        image = open_variable(source, name, grid)
+    else:
+        image = _open_array(source, name, grid)
+    VALUES.check(image.name, math.prod((*image.grid.shape, *image.extra)))
+    return image
+
+
+def _open_array(source: Any, name: str, grid: Grid | None) -> ArrayImage:
     # Imported late, here and elsewhere: with pandas it takes half a second that a command seldom needs.
     import xarray as xr
 
     if isinstance(source, np.ndarray) and source.ndim in (2, 3):
         source = xr.DataArray(source, dims=SPACE[: source.ndim])
-    if isinstance(source, xr.DataArray) and len(lacking := set(SPACE) - set(source.dims)) == 1 and grid is not None:
+    is_array = isinstance(source, xr.DataArray)
+    # A slice that was picked by one index keeps its place as a scalar coordinate.
+    if is_array and len(lacking := set(SPACE) - set(source.dims)) == 1 and (grid or lacking <= set(source.coords)):
         source = source.expand_dims(lacking.pop())
-    if not isinstance(source, xr.DataArray) or not set(SPACE) <= set(source.dims):
+    if not is_array or not set(SPACE) <= set(source.dims):
         raise InputError(f"{name}: expected a path, or a DataArray with the dimensions x, y and z")
     if source.dtype.kind not in "biufc" or source.size == 0:
         raise InputError(f"{name}: the array is empty, or does not hold numbers")
-    shape = tuple(source.sizes[dim] for dim in SPACE)
-    if "affine" in source.attrs:
-        try:
-            own = Grid.from_attrs(shape, source.attrs)
-        except (TypeError, ValueError):
-            raise InputError(f"{name}: the affine is not a 4×4 matrix of finite numbers") from None
-        return ArrayImage(name, source, own.check(name))
-    if grid is None:
+    if grid is None and "affine" not in source.attrs:
         raise InputError(f"{name}: the array needs an 'affine' attribute, from voxel indices to mm")
-    if shape != grid.shape and [n for n in shape if n > 1] == [n for n in grid.shape if n > 1]:
-        # One slice, across another axis than the third.
-        long, flat = ([dim for dim in SPACE if (source.sizes[dim] > 1) == wanted] for wanted in (True, False))
-        names = {(long if n > 1 else flat).pop(0): dim for dim, n in zip(SPACE, grid.shape, strict=True)}
-        source, shape = xr.DataArray(source.data, dims=[names.get(str(dim), dim) for dim in source.dims]), grid.shape
-    return ArrayImage(name, source, Grid(shape, grid.affine))
+    if (own := grid_of(source, name)) is None:
+        assert grid is not None
+        source = _like(source, grid)
+        own = Grid(tuple(source.sizes[dim] for dim in SPACE), grid.affine)
+    dims, variable = tuple(map(str, source.dims)), source.variable
+    extra_dims = tuple(sorted((dim for dim in dims if dim not in SPACE), key=lambda dim: dim == "echo"))
+    chunks = variable.encoding.get("preferred_chunks", {}) | {dim: max(n) for dim, n in variable.chunksizes.items()}
+    return ArrayImage(
+        name=name,
+        grid=own,
+        extra=tuple(source.sizes[dim] for dim in extra_dims),
+        dtype=source.dtype,
+        step_s=time_step_s(source, source.attrs.get("repetition_time_s")),
+        extra_dims=extra_dims,
+        array=NamedArray(variable, dims, extra_dims, tuple(chunks.get(dim, 1) for dim in dims)),
+        data=source,
+    )
 
 
-def open_variable(dataset: xr.Dataset, variable: str) -> ArrayImage:
-    """One array of a scan that is a Dataset, or was a store."""
-    store = dataset.encoding.get("distrecon_store")
-    if variable not in dataset:
-        raise InputError(f"{store or 'the Dataset'}: not a scan: it has no {variable!r} variable")
-    name = f"{store or 'the Dataset'} ({variable})"
+def _like(array: xr.DataArray, grid: Grid) -> xr.DataArray:
+    """Rename the dimensions of a single slice, if the scan has its slice across another axis."""
+    shape = tuple(array.sizes[dim] for dim in SPACE)
+    if shape == grid.shape or [n for n in shape if n > 1] != [n for n in grid.shape if n > 1]:
+        return array
+    long, flat = ([dim for dim in SPACE if (array.sizes[dim] > 1) == wanted] for wanted in (True, False))
+    names = {(long if n > 1 else flat).pop(0): dim for dim, n in zip(SPACE, grid.shape, strict=True)}
+    return type(array)(array.data, dims=[names.get(str(dim), dim) for dim in array.dims])
+
+
+def map_names(dataset: xr.Dataset) -> list[str]:
+    """List the variables of a Dataset that lie in space."""
+    return [str(name) for name, array in dataset.items() if set(SPACE) <= set(array.coords) | set(array.dims)]
+
+
+def open_variable(dataset: xr.Dataset, variable: str, grid: Grid | None = None) -> ArrayImage:
+    """Open the variable of this name, or else the Dataset's only map."""
+    store, names = dataset.encoding.get(STORE_KEY), map_names(dataset)
+    if variable not in dataset and len(names) != 1:
+        raise InputError(f"{store or 'the Dataset'}: has no {variable!r} variable, so it is not a scan of this kind")
+    variable = variable if variable in dataset else names[0]
     data = dataset[variable].assign_attrs({**dataset.attrs, **dataset[variable].attrs})
-    return ArrayImage(name, data, open_image(data, name).grid, portable=store is not None)
+    image = _open_array(data, f"{store or 'the Dataset'} ({variable})", grid)
+    assert image.array is not None
+    return replace(image, array=replace(image.array, folder=as_path(store) / variable)) if store else image
 
 
 def scaled(image: Image, stored: Array, gain: float = 1.0, offset: float = 0.0) -> Array:
-    """gain·value + offset in single precision, where the value is what the header makes of `stored`."""
+    """Apply the header's slope and intercept, then `gain` and `offset`, in single precision."""
     slope, intercept = image.slope * gain, image.intercept * gain + offset
     with np.errstate(over="ignore", invalid="ignore"):
         if stored.dtype.kind == "c":
@@ -176,7 +121,7 @@ def scaled(image: Image, stored: Array, gain: float = 1.0, offset: float = 0.0) 
 
 
 def magnitude_of(image: Image, stored: Array, unsigned: bool) -> Floats:
-    """`unsigned` says that the values overflowed into int16."""
+    """Convert stored values to magnitudes. `unsigned` says that they overflowed into int16."""
     values = scaled(image, stored.astype(np.uint16) if unsigned else stored)
     return np.abs(values) if values.dtype.kind == "c" else values
 
@@ -195,28 +140,18 @@ class Checksum:
         return f"{self._value:08x}"
 
 
-def read_unchanged(image: Image, expected: str) -> Iterator[Array]:
-    """`image.volumes()`, ending in an error if they are not those that gave the checksum."""
-    checksum = Checksum(image)
-    for index, stored in enumerate(image.volumes(), 1):
-        checksum.add(stored)
-        if index == math.prod(image.extra) and str(checksum) != expected:
-            raise InputError(f"{image.name}: the file changed while it was being read")
-        yield stored
-
-
 def _open_beside(source: Any, role: str, grid: Grid, count: int, why: str) -> Image:
-    """An image that goes with a scan. One of another size is refused unread."""
+    """Open an image that goes with a scan, and refuse one of another size."""
     image = open_image(source, role, grid)
-    if math.prod(image.extra) != count:
-        raise InputError(f"{image.name}: {why}, and this has {math.prod(image.extra)} volumes")
+    if image.count != count:
+        raise InputError(f"{image.name}: {why}, and this has {image.count} volumes")
     if sorted(image.grid.shape) != sorted(grid.shape):
         raise image.grid.mismatch(grid, image.name)
     return image
 
 
 def read_maps(source: Any, role: str, grid: Grid, count: int, why: str) -> tuple[Array, dict[str, str]]:
-    """`count` volumes on `grid`, along a fourth axis, and their entry for the store's list of inputs.
+    """Read `count` volumes on `grid`. Return them along a fourth axis, with their entry for the store's list of inputs.
 
     What is not finite is zero. `why` says why there must be so many.
     """
@@ -230,7 +165,7 @@ def read_maps(source: Any, role: str, grid: Grid, count: int, why: str) -> tuple
 
 
 def read_mask(source: Any, name: str, grid: Grid) -> tuple[Mask, dict[str, str]]:
-    """A mask on `grid`, and its entry for the store's list of inputs.
+    """Read a mask on `grid`. Return it with its entry for the store's list of inputs.
 
     Voxels above zero count. In a mask of fractions, those above half the largest value do.
     """

@@ -4,16 +4,15 @@ Values are kept as the file has them. The nifti-mrs package conjugates them on i
 """
 
 import base64
-import itertools
 import json
 import math
 import re
 import struct
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from datetime import datetime
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from isal import isal_zlib
@@ -22,10 +21,14 @@ from distrecon._version import __version__
 from distrecon.errors import InputError
 from distrecon.numerics.arrays import Array, Shape
 
+from .coordinates import time_step_s
 from .grid import SPACE, Grid
-from .images import ArrayImage, Image, open_image
-from .nifti.file import NiftiImage, open_nifti, read_extensions, write_nifti
+from .images import STORE_KEY, ArrayImage, open_image, open_variable
+from .nifti.file import NiftiImage, open_nifti, read_extensions
+from .nifti.writer import write_nifti
+from .text.encodings import decode
 from .text.json import check_depth, parse_object, standard
+from .volumes import Image
 
 _CODE, _DICOM_CODE = 44, 2
 # A file's name often holds the person's, and the standard has users mark their own such keys as private.
@@ -68,7 +71,7 @@ class MrsHeader:
         return f"{isal_zlib.crc32(json.dumps(asdict(self), sort_keys=True).encode()):08x}"
 
     def centre_ppm(self, default: float) -> float:
-        """The chemical shift at zero frequency. `default` is the nucleus's customary one."""
+        """Return the chemical shift at zero frequency. `default` is the nucleus's customary one."""
         shift = self.extension.get("SpecFreqChemShift")
         return (default if shift is None else shift) + (self.extension.get("RxOffset") or 0)
 
@@ -93,19 +96,10 @@ class MrsHeader:
         return replace(self, extension={**self.extension, "ProcessingApplied": [*steps, last]})
 
     def to_attrs(self) -> dict[str, Any]:
-        """What a store keeps, which is nothing about the person."""
+        """Return what a store keeps of the header, which is nothing about the person."""
         extension = {key: value for key, value in self.extension.items() if not _PERSONAL.match(key)}
         others = [other for other in self.other_extensions if other[0] != _DICOM_CODE]
         return {"nifti_mrs": standard(asdict(replace(self, extension=extension, other_extensions=others)))}
-
-
-class Stretch(NamedTuple):
-    """Consecutive time points of every voxel, in one transient: one coil's signal of one repetition."""
-
-    transient: int
-    start: int
-    values: Array
-    """Indexed x, y, z, time, with x fastest, as they are stored."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,23 +123,16 @@ class MrsImage:
     def transients(self) -> int:
         return math.prod(self.higher.values())
 
+    def transient(self, index: Mapping[str, int]) -> int:
+        """Number a transient, such as one coil's signal in one repetition, in the file's order."""
+        return int(
+            np.ravel_multi_index([*map(index.__getitem__, self.higher), 0], (*self.higher.values(), 1), order="F")
+        )
+
     def index(self, transient: int) -> dict[str, int]:
-        """Transients are counted in the file's order."""
+        """Invert `transient`."""
         index = np.unravel_index(transient, (*self.higher.values(), 1), order="F")
         return {dim: int(i) for dim, i in zip(self.higher, index, strict=False)}
-
-    def stretches(self, length: int) -> Iterator[Stretch]:
-        volumes = self.image.volumes()
-        for transient, start in itertools.product(range(self.transients), range(0, self.points, length)):
-            count = min(length, self.points - start)
-            if isinstance(self.image, ArrayImage):
-                index = (slice(None),) * 3 + (slice(start, start + count), *self.index(transient).values())
-                values = np.asfortranarray(self.image.data[index].values)
-            else:
-                values = np.empty((*self.grid.shape, count), self.image.dtype, order="F")
-                for point in range(count):
-                    values[..., point] = next(volumes)
-            yield Stretch(transient, start, values)
 
 
 def is_mrs(path: Path) -> bool:
@@ -161,26 +148,27 @@ def is_mrs(path: Path) -> bool:
 
 def open_mrs(source: Any, name: str) -> MrsImage:
     """Read and check the headers of a file, of a DataArray, or of the `fid` in a Dataset."""
-    manifest, stored = {}, False
+    manifest: Mapping[str, Any] = {}
     warnings: list[str] = []
     if hasattr(source, "data_vars"):
-        stored, name = "distrecon_store" in source.encoding, source.encoding.get("distrecon_store", name)
+        manifest, name = source.attrs, source.encoding.get(STORE_KEY, name)
         if "fid" not in source.data_vars:
             raise InputError(f"{name}: has no array named fid, so it was not made from a NIfTI-MRS scan")
-        manifest, source = source.attrs, source["fid"]
-    image = open_image(source, name)
+        image: Image = replace(open_variable(_time_first(source), "fid"), name=name)
+    else:
+        image = open_image(_time_first(source), name)
     if isinstance(image, NiftiImage):
         _check_values(image.name, image.dtype, image.extra)
-        header, lengths, tags = _file_header(image, warnings), image.extra, list(_DEFAULT_TAGS)
+        header, lengths, tags = _file_header(image), image.extra, list(_DEFAULT_TAGS)
     else:
         assert isinstance(image, ArrayImage)
         if "time" not in image.data.dims or image.data.ndim > 7:
             raise InputError(f"{name}: expected the dimensions x, y, z and time, and at most three more")
-        image = replace(image, data=image.data.transpose(*SPACE, "time", ...), portable=stored)
-        lengths = image.data.shape[3:]
-        _check_values(name, image.data.dtype, lengths)
+        lengths = image.extra
+        _check_values(name, image.dtype, lengths)
         header = _array_header(name, image.data.attrs)
-        named = zip(map(str, image.data.dims[4:]), _DEFAULT_TAGS, strict=False)
+        header = replace(header, dwell_s=_dwell_s(name, image.data, header.dwell_s))
+        named = zip(image.extra_dims[1:], _DEFAULT_TAGS, strict=False)
         tags = [f"DIM_{dim.upper()}" if _HIGHER.fullmatch(dim) else default for dim, default in named]
     header = _checked(image.name, header, tags[: len(lengths) - 1]).with_settings(manifest)
     higher: dict[str, int] = {}
@@ -191,6 +179,18 @@ def open_mrs(source: Any, name: str) -> MrsImage:
         label = header.extension[f"dim_{dim}"].removeprefix("DIM_").lower()
         higher[label if _HIGHER.fullmatch(label) and label not in higher else f"dim_{dim}"] = length
     return MrsImage(image, header, lengths[0], higher, warnings)
+
+
+def _time_first(source: Any) -> Any:
+    """Order an xarray object's dimensions as the file format does."""
+    is_xarray = hasattr(source, "coords") and {*SPACE, "time"} <= set(source.dims)
+    return source.transpose(*SPACE, "time", ...) if is_xarray else source
+
+
+def _dwell_s(name: str, fid: Any, stated: float) -> float:
+    if (dwell_s := time_step_s(fid, stated)) is None:
+        raise InputError(f"{name}: its coordinate time does not rise in even steps, as that of an FID does")
+    return dwell_s
 
 
 def _check_values(name: str, dtype: np.dtype[Any], extra: Shape) -> None:
@@ -213,7 +213,7 @@ def _array_header(name: str, attrs: Mapping[str, Any]) -> MrsHeader:
     raise InputError(f"{name}: the array needs a 'nifti_mrs' attribute: a dict of 'dwell_s' and the header 'extension'")
 
 
-def _file_header(image: NiftiImage, warnings: list[str]) -> MrsHeader:
+def _file_header(image: NiftiImage) -> MrsHeader:
     header, extensions = read_extensions(image)
     if unit := _SPECTRAL_UNITS.get(int(header["xyzt_units"]) & 0x38):
         raise InputError(f"{image.name}: its fourth axis is in {unit}, and NIfTI-MRS holds FIDs, not spectra")
@@ -223,13 +223,7 @@ def _file_header(image: NiftiImage, warnings: list[str]) -> MrsHeader:
             f"{image.name}: the NIfTI-MRS header extension (code {_CODE}) is missing, and with it the spectrometer "
             "frequency. Convert the scan with spec2nii; programs that do not know the format may drop the extension"
         )
-    try:
-        text = content.decode(json.detect_encoding(content))
-    except UnicodeDecodeError:
-        # No number or key depends on the code page.
-        text = content.decode("cp1252", "replace")
-        warnings.append(f"{image.name}: the header extension is not UTF-8, so names in it were read as Windows-1252")
-    extension, repeated = parse_object(text.rstrip("\0"), f"{image.name}: the NIfTI-MRS header extension")
+    extension, repeated = parse_object(decode(content), f"{image.name}: the NIfTI-MRS header extension")
     if doubtful := repeated.intersection(_AXIS_KEYS):
         raise InputError(f"{image.name}: {min(doubtful)} is in the header extension twice, with different values")
     intent = _VERSIONED.match(header["intent_name"].item().decode("latin-1"))
@@ -244,7 +238,7 @@ def _is_number(value: Any) -> bool:
 
 
 def _checked(name: str, header: MrsHeader, tags: list[str]) -> MrsHeader:
-    """With the required keys in the standard's form, and `tags` for higher dimensions that have none."""
+    """Check a header, put its keys into the standard's form, and give untagged higher dimensions these `tags`."""
     if not isinstance(header.extension, dict):
         raise InputError(f"{name}: the header extension must be a JSON object")
     check_depth(header.extension, f"{name}: the header extension")
@@ -290,7 +284,7 @@ def _checked(name: str, header: MrsHeader, tags: list[str]) -> MrsHeader:
 
 
 def write_mrs(path: Path, pieces: Iterable[Array], grid: Grid, extra: Shape, header: MrsHeader, mark: str) -> None:
-    """`extra` is the shape beyond x, y and z. The pieces follow each other along it, first axis fastest."""
+    """Write FIDs. `extra` is the shape beyond x, y and z, along which the pieces follow each other."""
     others = [(code, base64.b64decode(content)) for code, content in header.other_extensions]
     write_nifti(
         path,
@@ -306,14 +300,6 @@ def write_mrs(path: Path, pieces: Iterable[Array], grid: Grid, extra: Shape, hea
     )
 
 
-def export_mrs(path: Path, array: Any, attrs: Mapping[str, Any], grid: Grid, manifest: Mapping[str, Any]) -> None:
-    """Stream a store's array into a file."""
-    name = f"the source of {path}"
-    header = _checked(name, _array_header(name, attrs), []).with_settings(manifest)
-    step = array.chunks[3]
-    pieces = (
-        array[:, :, :, start : start + step, *index[::-1]]
-        for index in np.ndindex(array.shape[:3:-1])
-        for start in range(0, array.shape[3], step)
-    )
-    write_mrs(path, pieces, grid, array.shape[3:], header, manifest["fingerprint"])
+def exported_header(name: str, attrs: Mapping[str, Any], manifest: Mapping[str, Any]) -> MrsHeader:
+    """Build the header of a stored FID's file, with the settings that made it."""
+    return _checked(name, _array_header(name, attrs), []).with_settings(manifest)

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from distrecon.engine.job import Job
 from distrecon.errors import InputError
-from distrecon.io.bids.names import images_at, images_in, is_image
+from distrecon.io.bids.names import images_at, images_in, is_folder, is_image
 from distrecon.io.mrs import is_mrs
 from distrecon.io.scan.catalogue import Found, catalogue
 from distrecon.io.scan.choice import WANTED, fits, listing, long_trains, only
@@ -16,8 +16,8 @@ from distrecon.io.scanner.dicom import MISSING, Converted, convert_dicom, discar
 from distrecon.io.scanner.files import is_dicom, is_zip
 from distrecon.io.scanner.spectra import convert_spectra, has_makers_ending, makers_files
 from distrecon.io.temporary import Workspace, workspace
-from distrecon.locations import as_path, is_location
 from distrecon.settings import Settings, Takes
+from distrecon.storage import as_path, is_location, is_zarr
 
 Inputs = TypeVar("Inputs", bound=Settings)
 KSPACE_ENDINGS = (".h5", ".hdf5", ".mrd")
@@ -47,11 +47,11 @@ def converted(inputs: Inputs) -> Iterator[tuple[Inputs, Callable[[Job], Job]]]:
         if zips := list(filter(is_zip, paths)):
             raise InputError(f"{zips[0]}: no DICOM file is in this zip. Unpack any other kind, and name the folder")
     if takes and series:
-        if names != ["source"] or not paths or (paths[0] / "zarr.json").exists():
+        if names != ["source"] or not paths or is_zarr(paths[0]):
             raise InputError("--series chooses among the scans of a folder, and none is given")
         if not paths[0].exists():
             raise InputError(f"{paths[0]}: no such file or folder")
-        files = tuple(file for path in paths for file in (images_in(path) if path.is_dir() else [path]))
+        files = tuple(file for path in paths for file in (images_in(path) if is_folder(path) else [path]))
         found = [Converted(scan, None) for scan in catalogue(files, series)]
         inputs = inputs.model_copy(update={"source": files_for(_choose(found, takes, series, name_of(paths)), takes)})
     yield inputs, lambda job: job
@@ -73,7 +73,7 @@ def files_for(scan: Found, takes: Takes, space: Workspace | None = None) -> tupl
 def _may_be_dicom(paths: Sequence[Path], takes: Takes, series: Sequence[int]) -> bool:
     """A folder that holds a fitting scan as NIfTI is not searched further."""
     first = paths[0]
-    if is_image(first.name) or (first / "zarr.json").exists():
+    if is_image(first.name) or is_zarr(first):
         return False
     if not first.is_dir():
         return is_zip(first) or any(map(is_dicom, paths[:8]))
@@ -141,4 +141,4 @@ def _is_readable_spectra(path: Path) -> bool:
     """Or else missing, which the family reports."""
     if not path.is_dir():
         return is_image(path.name) or not path.exists()
-    return (path / "zarr.json").exists() or any(map(is_mrs, images_at(path)))
+    return is_zarr(path) or any(map(is_mrs, images_at(path)))

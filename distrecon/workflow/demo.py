@@ -1,19 +1,20 @@
 """Phantoms on disk, and the demonstration that reconstructs one."""
 
 import json
-import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from distrecon.engine.progress import Progress
+from distrecon.engine.store.reading import open_dataset
 from distrecon.engine.store.store import Store
 from distrecon.errors import InputError
 from distrecon.families import phantoms
 from distrecon.families.family import Phantom, load
-from distrecon.locations import cause_of, is_url, local_copy, write_whole
+from distrecon.io.ownership import check_replaceable
 from distrecon.settings import Settings
+from distrecon.storage import backend_of, cause_of, local_copy, write_whole
 
 from .commands import run_command
 
@@ -27,7 +28,7 @@ def phantom_of(kind: str) -> Phantom:
 
 
 def _state_of(record: Path, kind: str, phantom: Settings) -> bool | None:
-    """Whether this phantom is complete there; None if it was not begun. Values count, and not their spelling."""
+    """Tell whether this phantom is complete there; None if it was not begun."""
     try:
         stored = dict(json.loads(record.read_text(errors="replace")))
         is_same = stored.pop("kind") == kind and phantom.take(stored) == phantom
@@ -37,7 +38,7 @@ def _state_of(record: Path, kind: str, phantom: Settings) -> bool | None:
 
 
 def write_phantom(kind: str, folder: Path, phantom: Settings) -> None:
-    """Into a new or empty folder. A folder that already holds this same phantom is left as it is."""
+    """Write a phantom into a new or empty folder. A folder that already holds this same phantom is left as it is."""
     simulate = load(phantom_of(kind).simulate)
     # The family's folder, as released versions wrote it.
     wanted = {"kind": "mrsi" if kind == "lipid" else kind, **phantom.model_dump(mode="json")}
@@ -52,13 +53,8 @@ def write_phantom(kind: str, folder: Path, phantom: Settings) -> None:
         write_whole(record, begun.encode())
     except OSError as error:
         raise InputError(f"{folder}: cannot be written: {cause_of(error)}") from None
-    if is_url(folder):
-        with tempfile.TemporaryDirectory(prefix="distrecon-") as here:
-            simulate(Path(here), phantom)
-            for path in filter(Path.is_file, Path(here).rglob("*")):
-                write_whole(folder / path.relative_to(here).as_posix(), path.read_bytes())
-    else:
-        simulate(folder, phantom)
+    with backend_of(folder).filling(folder) as local:
+        simulate(local, phantom)
     write_whole(record, finished.encode())
 
 
@@ -80,13 +76,11 @@ class Demo:
 
 def run_demo(kind: str, folder: Path, quiet: bool) -> Demo:
     # Imported late, since `simulate` has no use for matplotlib.
-    from distrecon.display.pages.html import check_target
-
     from .report import write_report
 
     phantom = phantom_of(kind)
     scan, maps, store, page = (folder.absolute() / name for name in ("scan", "maps", "result.zarr", "report.html"))
-    check_target(page)
+    check_replaceable(page, "page")
     Progress(quiet).say(f"simulating a scan in {scan}")
     write_phantom(kind, scan, phantom.settings())
 
@@ -100,5 +94,5 @@ def run_demo(kind: str, folder: Path, quiet: bool) -> Demo:
     reconstruct(dry_run=False)
     seconds = time.perf_counter() - started
     with local_copy(scan) as truth:
-        errors = load(phantom.score)(Store(store).open(chunked=False), truth)
+        errors = load(phantom.score)(open_dataset(Store(store), chunked=False), truth)
     return Demo(errors, seconds, store, maps, write_report(store, page))

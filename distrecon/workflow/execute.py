@@ -4,27 +4,25 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from dask.utils import format_bytes
-
-from distrecon.engine.cluster.capacity import Capacity
+from distrecon.engine.cluster.capacity import Capacity, format_bytes
 from distrecon.engine.job import Job
 from distrecon.engine.progress import Progress
 from distrecon.engine.run.control import control
-from distrecon.engine.run.driver import run
-from distrecon.engine.store.damage import reading_chunks
-from distrecon.engine.store.store import Store
+from distrecon.engine.run.driver import next_step, run
+from distrecon.engine.store.reading import open_contents, open_dataset, open_input
+from distrecon.engine.store.store import Store, fingerprint_of
 from distrecon.errors import InputError
 from distrecon.io.bids.names import is_image
 from distrecon.io.grid import SPACE
-from distrecon.locations import as_path, is_location, is_same, storage_errors
+from distrecon.io.staged import staging_space
 from distrecon.numerics.runtime.blas import blas_threads
 from distrecon.numerics.runtime.threads import thread_budget
 from distrecon.settings import RunOptions, Settings
+from distrecon.storage import as_path, is_location, is_same, is_zarr, storage_errors
 
 from .conversion import converted
 from .export import Naming, as_exported, check_targets, export_nifti, gradient_tables, in_folder
@@ -33,6 +31,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Inputs = TypeVar("Inputs", bound=Settings)
+_IMAGES = ("source", "mag", "phase", "real", "imag", "high_res", "r2", "local_field", "mask", "lipid_mask")
 
 
 @dataclass(frozen=True)
@@ -75,16 +74,16 @@ def _table(values: Any) -> list[str]:
 
 
 def execute(plan: Callable[[Inputs], Job], inputs: Inputs, options: RunOptions) -> Store | xr.Dataset | Plan:
-    """The complete store; its contents if no output is named; or the plan of a dry run."""
+    """Run a job. Return its store; its contents if no output is named; or the plan of a dry run."""
     if options.output is None:
         with tempfile.TemporaryDirectory(prefix="distrecon-") as folder:
             result = execute(plan, inputs, options.model_copy(update={"output": str(Path(folder, "result.zarr"))}))
-            return result.open(chunked=False).load() if isinstance(result, Store) else result
+            return open_dataset(result, chunked=False).load() if isinstance(result, Store) else result
 
     store, progress = Store(options.output), Progress(options.quiet)
     naming = None if options.nifti is None else in_folder(as_path(options.nifti).absolute())
     budget = thread_budget(Capacity.of_machine(options.workers).threads, control().cancelled)
-    with budget, storage_errors(), store.remembering(), converted(inputs) as (opened, reworded):
+    with budget, storage_errors(), converted(inputs) as (opened, reworded):
         if opened is not inputs:
             _refuse_as_input(store, inputs)
         job = checked_plan(lambda inputs: reworded(plan(inputs)), opened, store, naming, options.overwrite)
@@ -96,7 +95,7 @@ def execute(plan: Callable[[Inputs], Job], inputs: Inputs, options: RunOptions) 
                 [*job.warnings, *_too_large_here(job)],
                 [{"name": s.name, "blocks": len(s.blocks), "memory_bytes": s.memory_bytes} for s in job.stages],
                 {name: {dim: job.sizes[dim] for dim in spec.dims} for name, spec in results.items()},
-                store.next_step(job, options.overwrite),
+                next_step(job, store, options.overwrite),
             )
         read = f"{len(job.inputs)} input{'s' * (len(job.inputs) != 1)}"
         progress.say("\n".join([f"{job.kind}: read {read}", *_table(job.inferred)]))
@@ -104,10 +103,10 @@ def execute(plan: Callable[[Inputs], Job], inputs: Inputs, options: RunOptions) 
             progress.warn(warning)
         run(job, store, options, progress)
         _report(store, job, progress)
-        # It holds the inflated input, whose room the export can use.
+        # It holds the staged scan, whose disk space the export can use.
         del job
         if naming is not None:
-            paths = export_nifti(store, naming, options.overwrite)
+            paths = export_nifti(open_contents(store), naming, options.overwrite)
             progress.say(f"wrote {', '.join(path.name for path in paths) or 'no maps'} in {options.nifti}")
     return store
 
@@ -115,27 +114,18 @@ def execute(plan: Callable[[Inputs], Job], inputs: Inputs, options: RunOptions) 
 def checked_plan(
     plan: Callable[[Inputs], Job], inputs: Inputs, store: Store, naming: Naming | None, overwrite: bool
 ) -> Job:
-    """A job whose store and maps may be written."""
+    """Plan a job, and check that its store and its maps may be written."""
     _refuse_as_input(store, inputs)
-    stores: list[Store] = []
-    opened = _open_source_stores(inputs, stores)
-    # Planning reads all of a scan, so this is where a damaged chunk of one shows.
-    with reading_chunks(" or ".join(map(str, stores)), "the scan") if stores else nullcontext():
-        job = _on_one_blas_thread(plan, opened)
-    is_done = store.next_step(job, overwrite) == "nothing"
-    # An earlier release's store of this same job has a fingerprint of its own, if settings were added since.
-    fingerprint = store.require_manifest()["fingerprint"] if is_done else job.fingerprint
+    # Planning's products are small, and after each one BLAS's other threads would spin on the cores that read.
+    with staging_space(store.folder.backend.nearest_folder(store.folder.path)), blas_threads(1):
+        job = plan(_with_stores_opened(inputs))
+    step, manifest = store.next_step(job, overwrite)
+    fingerprint = manifest["fingerprint"] if step == "nothing" else fingerprint_of(job)
     if naming is not None:
         naming = as_exported(naming, job.kind)
         maps = [naming(name) for name, spec in job.arrays.items() if not spec.scratch and spec.dims[:3] == SPACE]
         check_targets(maps, gradient_tables(job.constants, job.attrs, naming), fingerprint, job.inputs, overwrite)
     return job
-
-
-@blas_threads(1)
-def _on_one_blas_thread(plan: Callable[[Inputs], Job], inputs: Inputs) -> Job:
-    """Planning's products are small, and after each, BLAS's other threads would spin on the cores that read."""
-    return plan(inputs)
 
 
 def _too_large_here(job: Job) -> list[str]:
@@ -165,17 +155,13 @@ def _refuse_as_input(output: Store, inputs: Settings) -> None:
         raise InputError(f"{output}: the output would replace the input. Choose another output")
 
 
-def _open_source_stores(inputs: Inputs, stores: list[Store]) -> Inputs:
-    """Put a lazy Dataset in place of each scan that names a store, and add that to `stores`."""
+def _with_stores_opened(inputs: Inputs) -> Inputs:
+    """Put a lazy Dataset in place of each image that is given as the path of a store."""
 
     def opened(source: Any) -> Any:
-        if not is_location(source) or is_image(as_path(source).name) or not (as_path(source) / "zarr.json").exists():
-            return source
-        stores.append(store := Store(source))
-        dataset = store.open(chunked=False)
-        dataset.encoding["distrecon_store"] = store.url
-        return dataset
+        is_store = is_location(source) and not is_image(as_path(source).name) and is_zarr(as_path(source))
+        return open_input(Store(source)) if is_store else source
 
-    scans = {name: value for name, value in inputs if name in ("source", "high_res", "r2")}
-    update = {name: tuple(map(opened, v)) if isinstance(v, tuple) else opened(v) for name, v in scans.items()}
+    images = {name: value for name, value in inputs if name in _IMAGES}
+    update = {name: tuple(map(opened, v)) if isinstance(v, tuple) else opened(v) for name, v in images.items()}
     return inputs.model_copy(update=update)

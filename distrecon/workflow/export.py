@@ -1,4 +1,4 @@
-"""A store's maps as NIfTI files."""
+"""Exports a store's maps as NIfTI files."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -6,24 +6,24 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from isal import isal_zlib
 
-from distrecon.engine.store.chunks import Chunks, Index
-from distrecon.engine.store.damage import reading_chunks
-from distrecon.engine.store.store import Store
+from distrecon.engine.store.arrays import StoredArray
+from distrecon.engine.store.reading import Contents
 from distrecon.errors import InputError
 from distrecon.families import family_of
 from distrecon.io.grid import SPACE, Grid
-from distrecon.io.nifti.file import read_mark, write_nifti
+from distrecon.io.nifti.writer import write_nifti
+from distrecon.io.ownership import check_replaceable, checksum_of, mark_of
 from distrecon.io.scan.gradients import fsl_axes, table_texts
-from distrecon.locations import at_once, check_writable, is_same, taken_among, write_whole
 from distrecon.numerics.arrays import Array
-from distrecon.numerics.runtime.threads import parallel_map, threads
+from distrecon.numerics.runtime.threads import ahead, parallel_map, threads
+from distrecon.storage import at_once, backend_of, check_writable, is_same, write_whole
 
 Naming = Callable[[str], Path]
 """The .nii.gz file of an array, from its name."""
 Units = Mapping[str, tuple[float, str]]
 """For the arrays that are exported in another unit: the factor, and that unit."""
+_READ_BYTES = 2**24
 
 
 def in_folder(folder: Path) -> Naming:
@@ -31,13 +31,13 @@ def in_folder(folder: Path) -> Naming:
 
 
 def as_exported(naming: Naming, kind: str) -> Naming:
-    """With the names that a family gives its files."""
+    """Apply the names that a family gives its files."""
     names = family.exported_as if (family := family_of(kind)) else {}
     return lambda name: naming(names.get(name, name))
 
 
 def gradient_tables(arrays: Mapping[str, Any], attrs: Mapping[str, Any], naming: Naming) -> dict[Path, bytes]:
-    """The files that go beside a diffusion signal."""
+    """Build the files that go beside a diffusion signal, whose geometry is in `attrs`."""
     if "b_vector" not in arrays:
         return {}
     vectors = arrays["b_vector"][:, :] @ fsl_axes(Grid.from_attrs((), attrs))
@@ -45,17 +45,16 @@ def gradient_tables(arrays: Mapping[str, Any], attrs: Mapping[str, Any], naming:
     return {stem.with_suffix(suffix): text.encode() for suffix, text in texts.items()}
 
 
-def _checksum(content: bytes) -> str:
-    return f"{isal_zlib.crc32(content):08x}"
-
-
 def _marks(path: Path) -> list[str]:
-    """An image's result, by its fingerprint; the checksums of its tables; and `kind:array`. Empty if not ours."""
-    return (read_mark(path) or "").split()
+    """Split an image's mark: its result's fingerprint, the checksums of its tables, and `kind:array`."""
+    return (mark_of(path, "image") or "").split()
 
 
-def _table_content(path: Path) -> bytes:
-    return path.read_bytes() if path.is_file() and not path.is_symlink() else b""
+def _existing(paths: Sequence[Path]) -> list[Path]:
+    """Pick the paths that exist, with one listing for each folder."""
+    names = {folder: set(backend_of(folder).names(folder)) for folder in {path.parent for path in paths}}
+    folded = {folder: set(map(str.casefold, found)) for folder, found in names.items()}
+    return [path for path in paths if path.name.casefold() in folded[path.parent]]
 
 
 def check_targets(
@@ -65,36 +64,31 @@ def check_targets(
     inputs: Sequence[Mapping[str, str]],
     overwrite: bool,
 ) -> None:
-    """Refuse an export that would destroy a file, unless that is an export of ours and may go.
-
-    An image's mark is its result's fingerprint. A table has no room for one, so its image's mark vouches for it.
-    """
+    """Refuse an export that would destroy a file, unless that is an export of this result, or may be overwritten."""
     paths = [*targets, *tables]
     for folder in dict.fromkeys(path.parent for path in paths):
         check_writable(folder)
-    taken = taken_among(paths)
-    images = [path.with_suffix(".nii.gz") if path in tables else path for path in taken]
-    for path, marks in zip(taken, at_once(_marks, images, paths[:1] and paths[0]), strict=True):
-        if path in tables:
-            content = _table_content(path)
-            if content == tables[path]:
-                continue
-            marks = marks if _checksum(content) in marks else []
-        if not marks:
-            raise InputError(f"{path}: exists, and distrecon did not make it. Move it, or choose another folder")
+
+    def check(path: Path) -> None:
+        if path in tables and path.is_file() and not path.is_symlink() and path.read_bytes() == tables[path]:
+            return
+        if (mark := check_replaceable(path, "gradients" if path in tables else "image")) is None:
+            return
         if any(is_same(entry["name"], path) for entry in inputs):
             raise InputError(f"{path}: is an input of this result, and would be replaced. Choose another folder")
-        if marks[0] != fingerprint and not overwrite:
+        if mark.split()[:1] != [fingerprint] and not overwrite:
             raise InputError(f"{path}: is from another result. Add --overwrite to replace it, or choose another folder")
+
+    at_once(check, _existing(paths), paths[:1] and paths[0])
 
 
 def _left_over(targets: Sequence[Path], naming: Naming, manifest: Mapping[str, Any]) -> Iterator[Path]:
-    """The other files of the earlier results that `targets` replace, which would pass for maps of this one.
+    """Find the other files of the results that `targets` replace, which would pass for maps of this one.
 
     What was copied, renamed, linked or saved again is the user's, and stays. So do this result's inputs, and the
     maps of another command that only shares the folder.
     """
-    replaced = {mark for path in taken_among(targets) for mark in _marks(path)[:1]} - {manifest["fingerprint"]}
+    replaced = {mark for path in _existing(targets) for mark in _marks(path)[:1]} - {manifest["fingerprint"]}
     for path in sorted(targets[0].parent.glob("*.nii.gz")) if replaced else ():
         marks = [] if path in targets or path.is_symlink() else _marks(path)
         kind, _, array = marks[-1].partition(":") if marks else ("", "", "")
@@ -102,39 +96,29 @@ def _left_over(targets: Sequence[Path], naming: Naming, manifest: Mapping[str, A
             continue
         if not any(is_same(entry["name"], path) for entry in manifest["inputs"]):
             tables = (path.with_suffix("").with_suffix(suffix) for suffix in (".bval", ".bvec"))
-            yield from (table for table in tables if _checksum(_table_content(table)) in marks[1:])
+            yield from (table for table in tables if mark_of(table, "gradients"))
             yield path
 
 
-def _volumes(array: Any, has_vectors: bool) -> Iterator[Array]:
-    """In NIfTI's order. Volumes that share a chunk are read together."""
-    if len(array.shape) == 3:
-        yield array[:, :, :]
-        return
-    if has_vectors:
-        for vectors in np.moveaxis(array[:, :, :, :, :], 3, 0):
-            yield from np.moveaxis(vectors, 3, 0)
-        return
-    step, space = array.chunks[3], (slice(None),) * 3
-    parts: list[Index] = [
-        (*space, slice(start, start + step), *index[::-1])
+def _pieces(array: StoredArray) -> Iterator[Array]:
+    """Read an array in NIfTI's order, a few chunks at a time."""
+    if len(array.shape) == 3 or array.dims[-1] == "axis":
+        return iter([array[...] if len(array.shape) == 3 else np.moveaxis(array[...], -1, 3)])
+    chunk_bytes = math.prod(array.shape[:3]) * array.chunks[3] * array.dtype.itemsize
+    step = array.chunks[3] * math.ceil(_READ_BYTES / chunk_bytes)
+    parts = [
+        (..., slice(start, start + step), *index[::-1])
         for index in np.ndindex(array.shape[:3:-1])
         for start in range(0, array.shape[3], step)
     ]
-    for number, part in enumerate(parts):
-        if isinstance(array, Chunks):
-            array.expect(parts[later] for later in range(number, len(parts)))
-        yield from np.moveaxis(array[part], 3, 0)
+    return ahead(map(array.__getitem__, parts))
 
 
-def export_nifti(store: Store, naming: Naming, overwrite: bool, units: Units | None = None) -> list[Path]:
-    """One file for each spatial array, streamed a volume at a time."""
-    manifest = store.require_complete()
-    naming = as_exported(naming, manifest["kind"])
-    maps = store.arrays(manifest["arrays"], quick=True)
-    with reading_chunks(store, "the gradient table"):
-        tables = gradient_tables(maps, manifest, naming)
-    maps = {name: array for name, array in maps.items() if array.dims[:3] == SPACE}
+def export_nifti(contents: Contents, naming: Naming, overwrite: bool, units: Units | None = None) -> list[Path]:
+    """Write a file for each spatial array."""
+    manifest, naming = contents.manifest, as_exported(naming, contents.manifest["kind"])
+    maps = {name: array for name, array in contents.arrays.items() if array.dims[:3] == SPACE}
+    tables = gradient_tables(contents.arrays, maps["signal"].attrs, naming) if "signal" in maps else {}
     check_targets(map(naming, maps), tables, manifest["fingerprint"], manifest["inputs"], overwrite)
     # First, since the files that are replaced tell which others go with them.
     for path in list(_left_over([*map(naming, maps)], naming, manifest)):
@@ -143,10 +127,9 @@ def export_nifti(store: Store, naming: Naming, overwrite: bool, units: Units | N
         write_whole(table, content)
 
     def write(name: str) -> Path:
-        array, vouched = maps.pop(name), map(_checksum, tables.values()) if name == "signal" else ()
-        mark = " ".join([manifest["fingerprint"], *vouched, f"{manifest['kind']}:{name}"])
-        with reading_chunks(store, name):
-            _write(naming(name), array, manifest, mark, (units or {}).get(name))
+        listed = map(checksum_of, tables.values()) if name == "signal" else ()
+        mark = " ".join([manifest["fingerprint"], *listed, f"{manifest['kind']}:{name}"])
+        _write(naming(name), maps[name], manifest, mark, (units or {}).get(name))
         return naming(name)
 
     # A file that is more than one thread's share gets them all.
@@ -156,22 +139,24 @@ def export_nifti(store: Store, naming: Naming, overwrite: bool, units: Units | N
     return [*map(write, names[:large]), *parallel_map(write, names[large:]), *tables]
 
 
-def _write(path: Path, array: Any, manifest: Mapping[str, Any], mark: str, unit: tuple[float, str] | None) -> None:
-    grid, dims = Grid.from_attrs(array.shape[:3], manifest), array.dims
+def _write(
+    path: Path, array: StoredArray, manifest: Mapping[str, Any], mark: str, unit: tuple[float, str] | None
+) -> None:
+    grid, dims, pieces = Grid.from_attrs(array.shape[:3], array.attrs), array.dims, _pieces(array)
     if "nifti_mrs" in array.attrs:
-        from distrecon.io.mrs import export_mrs
+        from distrecon.io.mrs import exported_header, write_mrs
 
-        export_mrs(path, array, array.attrs, grid, manifest)
+        header = exported_header(f"the source of {path}", array.attrs, manifest)
+        write_mrs(path, pieces, grid, array.shape[3:], header, mark)
         return
-    volumes = _volumes(array, dims[-1] == "axis")
     write_nifti(
         path,
-        (volume * unit[0] for volume in volumes) if unit else volumes,
+        (piece * unit[0] for piece in pieces) if unit else pieces,
         grid,
         np.uint8 if array.dtype == bool else array.dtype,
         # Vectors follow each other on the fourth axis, as MRtrix has its peaks. NIfTI has only seven axes.
         extra=(math.prod(array.shape[3:]),) if dims[-1] == "axis" or len(dims) > 7 else array.shape[3:],
-        step_s=manifest.get("repetition_time_s") if "time" in dims else None,
+        step_s=array.attrs.get("repetition_time_s") if "time" in dims else None,
         description=f"{array.attrs['long_name']} ({unit[1] if unit else array.attrs['units']})",
         mark=mark,
     )

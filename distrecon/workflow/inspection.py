@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import cast
 
 from distrecon.errors import DistreconError, InputError
-from distrecon.io.bids.names import is_image
+from distrecon.io.bids.names import is_folder, is_image
 from distrecon.io.scan.catalogue import Found, catalogue
 from distrecon.io.scan.choice import fits, summary
 from distrecon.io.scanner.dicom import convert_dicom
@@ -17,6 +17,7 @@ from distrecon.io.scanner.files import files_below
 from distrecon.io.scanner.spectra import has_makers_ending
 from distrecon.io.temporary import Workspace, workspace
 from distrecon.settings import Takes
+from distrecon.storage import is_zarr
 
 from .commands import run_command
 from .conversion import KSPACE_ENDINGS, files_for, name_of
@@ -53,9 +54,9 @@ class Contents:
 def inspect_path(path: Path) -> Contents:
     if not path.exists():
         raise InputError(f"{path}: no such file or folder")
-    if (path / "zarr.json").exists():
+    if is_folder(path) and is_zarr(path):
         raise InputError(f"{path}: this is a store. See `distrecon status` and `distrecon report`")
-    files = list(files_below(path)) if path.is_dir() else [path]
+    files = list(files_below(path)) if is_folder(path) else [path]
     rows = [*_nifti_rows(path, [file for file in files if is_image(file.name)]), *_other_rows(path, files)]
     with workspace(name_of([path.absolute()])) as space:
         try:

@@ -11,19 +11,20 @@ from distrecon.display.result import opened
 from distrecon.engine.cluster.capacity import Capacity
 from distrecon.engine.progress import Progress
 from distrecon.engine.run.control import control
-from distrecon.engine.run.session import dispatching
+from distrecon.engine.run.session import executing
 from distrecon.engine.store.store import Store
 from distrecon.errors import DistreconError, InputError, UnsuitedError, describe
 from distrecon.io.bids.derived import entities_in
 from distrecon.io.labels.names import read_names
-from distrecon.locations import as_path, is_location
+from distrecon.io.ownership import check_replaceable
 from distrecon.numerics.runtime.threads import thread_budget
+from distrecon.storage import as_path, is_location
 
 from .cohort.companions import Companion, Wanted, find_companions
 from .cohort.derivatives import is_cohort, read_records
 from .cohort.regions import scan_tables
 from .regions.statistics import Measured, Request, map_names, measure, memory_bytes
-from .regions.table import as_bytes, check_table, from_bytes, write_table
+from .regions.table import as_bytes, from_bytes, write_table
 from .settings import RegionOptions
 
 _FRAMES_A_CALL = 64
@@ -31,11 +32,11 @@ _RESULT_BYTES = 2**29
 
 
 def tabulate(source: Any, output: Path | None, options: RegionOptions) -> pd.DataFrame:
-    """If some scans of a cohort fail, the table of the others is written before that is raised."""
+    """Make the table. If some scans of a cohort fail, that of the others is written before the error is raised."""
     if options.labels is None:
         raise InputError("no labels: name a label image, or a folder of them, with --labels")
     if output is not None:
-        check_table(output)
+        check_replaceable(output, "regions")
     if is_location(options.names):
         read_names(as_path(options.names))
     progress, failures = Progress(options.quiet), list[str]()
@@ -136,8 +137,8 @@ def _on_workers(
     calls: Sequence[Callable[[], Measured]], memory: int, options: RegionOptions, progress: Progress
 ) -> list[Measured | Exception]:
     outcomes = []
-    with dispatching(options, progress) as dispatch, progress.stage("regions", 0, len(calls)) as advance:
-        for outcome in dispatch.call_all("regions", calls, memory):
+    with executing(options, progress) as executor, progress.stage("regions", 0, len(calls)) as advance:
+        for outcome in executor.call_all("regions", calls, memory):
             outcomes.append(outcome)
             advance()
     return outcomes

@@ -3,16 +3,16 @@ import json
 import numpy as np
 import pytest
 import zarr
+from distrecon.engine.store.chunks import Chunks
+from distrecon.engine.store.zarr_layout import array_metadata, spec_in
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
 
 from distrecon.engine.job import ArraySpec, Job
 from distrecon.engine.store import chunk_files
-from distrecon.engine.store.chunks import Chunks
 from distrecon.engine.store.folder import Folder
 from distrecon.engine.store.store import Store, key_of
-from distrecon.engine.store.zarr_layout import array_metadata, spec_in
 
 
 def chunks_of(store, spec, sizes, files=None):

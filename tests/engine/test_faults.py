@@ -14,6 +14,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 import xarray as xr
+from distrecon.engine.run.dispatch import Dispatch
 from distributed import Client
 
 import distrecon
@@ -21,7 +22,6 @@ from distrecon import DistreconError, InputError
 from distrecon.engine.cluster.capacity import Capacity, Ledger
 from distrecon.engine.cluster.connect import connect
 from distrecon.engine.progress import Progress
-from distrecon.engine.run.dispatch import Dispatch
 from distrecon.engine.store import heartbeat, lease
 from distrecon.engine.store.store import Store
 from distrecon.settings import RunOptions

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import psutil
 import pytest
+from distrecon.engine.run.sizing import Runs
 from distributed import Client
 from distributed.system import MEMORY_LIMIT
 
@@ -19,7 +20,6 @@ from distrecon.engine.cluster.connect import connect, on_demand
 from distrecon.engine.job import ArraySpec, Job, Stage
 from distrecon.engine.progress import Progress
 from distrecon.engine.run.driver import run
-from distrecon.engine.run.sizing import Runs
 from distrecon.engine.store.done import Done
 from distrecon.engine.store.store import Store
 from distrecon.numerics.runtime.threads import parallel_map, threads

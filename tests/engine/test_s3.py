@@ -7,6 +7,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 import xarray as xr
+from distrecon.s3 import delete
+from distrecon.s3 import objects as listed
 from scipy import ndimage
 
 import distrecon
@@ -15,8 +17,6 @@ from distrecon.engine.job import Stage
 from distrecon.engine.progress import Progress
 from distrecon.engine.run.driver import run as run_stages
 from distrecon.engine.store.store import Store
-from distrecon.s3 import delete
-from distrecon.s3 import objects as listed
 from distrecon.settings import RunOptions
 
 from ..helpers import start

@@ -15,7 +15,7 @@ from numcodecs import Blosc
 from distrecon import DistreconError, InputError
 from distrecon.engine.store.folder import Folder
 from distrecon.engine.store.store import Store
-from distrecon.locations import as_path, write_whole
+from distrecon.storage import as_path, write_whole
 
 from .toy import EXPECTED, run_job, smoothing_job
 

@@ -13,7 +13,8 @@ import pytest
 from distrecon import InputError
 from distrecon.io.ismrmrd.scan import open_raw
 from distrecon.io.mrs import open_mrs, write_mrs
-from distrecon.io.nifti.file import open_nifti, read_extensions, write_nifti
+from distrecon.io.nifti.file import open_nifti, read_extensions
+from distrecon.io.nifti.writer import write_nifti
 
 from ..io import test_epi as epi
 from ..io import test_ismrmrd as raw

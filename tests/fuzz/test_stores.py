@@ -9,10 +9,10 @@ import nibabel as nib
 import numpy as np
 import pytest
 import xarray as xr
+from distrecon.engine.store.damage import DamageError
 
 import distrecon
 from distrecon.engine.store import heartbeat, lease
-from distrecon.engine.store.damage import DamageError
 from distrecon.engine.store.store import Store
 from distrecon.families.dsi.methods.qspace.lattice import Lattice
 from distrecon.families.dsi.reading.trained_model import load_model

@@ -22,8 +22,8 @@ from distrecon.io.scan.echoes import open_scan
 from distrecon.io.scan.gradients import read_table
 from distrecon.io.text.numbers import read_numbers
 from distrecon.io.text.yaml import parse_yaml
-from distrecon.locations import as_path, check_writable, is_same
 from distrecon.settings import ScanInputs
+from distrecon.storage import as_path, check_writable, is_same
 from distrecon.workflow.cohort.derivatives import Derivative
 
 from ..helpers import save, sources

@@ -5,12 +5,12 @@ import shutil
 
 import numpy as np
 import pytest
+from distrecon.io.scan.voxels import survey
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import distrecon
 from distrecon.io.images import open_image, read_unchanged
-from distrecon.io.scan.voxels import survey
 
 from ..helpers import save, snapshot
 

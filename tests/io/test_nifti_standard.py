@@ -11,7 +11,8 @@ import pytest
 from distrecon import InputError
 from distrecon.io.grid import Grid
 from distrecon.io.mrs import is_mrs
-from distrecon.io.nifti.file import MAX_EXTENSIONS, open_nifti, read_extensions, write_nifti
+from distrecon.io.nifti.file import MAX_EXTENSIONS, open_nifti, read_extensions
+from distrecon.io.nifti.writer import write_nifti
 
 DATA = np.arange(60, dtype=np.int16).reshape(3, 4, 5)
 AFFINE = np.array([[0, -3, 0, 9], [2, 0, 0, -7], [0, 0, 4, 5], [0, 0, 0, 1.0]])

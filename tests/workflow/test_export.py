@@ -13,7 +13,7 @@ from distrecon.engine.job import ArraySpec, Job
 from distrecon.engine.store.store import Store
 from distrecon.families.layout import Layout
 from distrecon.io.grid import Grid
-from distrecon.locations import as_path
+from distrecon.storage import as_path
 
 LAYOUT = Layout(Grid((3, 4, 5), np.eye(4)), 1, None)
 VALUES = np.arange(60, dtype=np.float32).reshape(3, 4, 5)

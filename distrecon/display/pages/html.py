@@ -1,4 +1,4 @@
-"""What all pages share: templates, pictures, and the mark by which distrecon knows its own."""
+"""What all pages share: templates and pictures."""
 
 import base64
 import hashlib
@@ -15,24 +15,17 @@ from PIL import Image
 from distrecon._version import __version__
 from distrecon.display.numbers import number, plain
 from distrecon.errors import InputError
-from distrecon.locations import cause_of, check_writable, is_taken, read_start, write_whole
+from distrecon.io.ownership import PAGE_MARK, check_replaceable
+from distrecon.storage import cause_of, write_whole
 
-MARK = "<!DOCTYPE html>\n<!-- Made by distrecon, which may replace this file. -->\n"
 # With at most a dozen pictures, in Base64, this keeps any report under 10 MB.
 _LARGEST_PICTURE_BYTES = 550_000
 _URL = re.compile(r"""(?<=://)(?:[^\s/]*@)?([^\s?]*)(?:\?\S*)?""")
 
 
-def check_target(path: Path) -> None:
-    if is_taken(path) and read_start(path, len(MARK)) != MARK.encode():
-        what = "is a folder" if path.is_dir() else "exists, and is not a page that distrecon made"
-        raise InputError(f"{path}: {what}. Move it, or choose another output")
-    check_writable(path.parent)
-
-
 def write_page(path: Path, template: str, **values: Any) -> None:
-    text = MARK + _templates().get_template(template).render(**values)
-    check_target(path)
+    text = PAGE_MARK + _templates().get_template(template).render(**values)
+    check_replaceable(path, "page")
     try:
         # A file's name need not be valid Unicode.
         write_whole(path, text.encode(errors="replace"))
@@ -64,7 +57,7 @@ def _templates() -> jinja2.Environment:
 
 
 def data_url(image: Image.Image) -> str:
-    """As PNG, which keeps every pixel, unless noise would make that large."""
+    """Encode a picture as PNG, or as JPEG if noise would make that large."""
     choices: list[tuple[str, dict[str, int]]] = [("png", {"compress_level": 4})]
     choices += [("jpeg", {"quality": quality, "subsampling": 0}) for quality in (90, 75, 50, 25, 10)]
     for kind, options in choices:

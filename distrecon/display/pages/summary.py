@@ -15,9 +15,10 @@ from distrecon.display.plots.orientation import chosen_voxel, doubt, main_view
 from distrecon.display.plots.scales import Scale
 from distrecon.display.plots.slices import colours, content_box, panel
 from distrecon.display.section import Metric, Section
-from distrecon.locations import read_start
+from distrecon.io.ownership import PAGE_MARK
+from distrecon.storage import read_start
 
-from .html import MARK, data_url
+from .html import data_url
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -48,7 +49,7 @@ def read_summary(page: Path) -> Summary | None:
     """None unless this is a report with a summary that can be read."""
     head = read_start(page, _HEAD_BYTES).decode(errors="replace")
     found = re.search(r'<meta name="distrecon-summary" content="([^"]*)">', head)
-    if not head.startswith(MARK) or not found:
+    if not head.startswith(PAGE_MARK) or not found:
         return None
     try:
         stamp, metrics, small = json.loads(base64.b64decode(found[1]))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 import sys
 import threading
 from collections import deque
@@ -11,30 +13,62 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import psutil
-from dask.system import CPU_COUNT
-from dask.utils import format_bytes
 
 from distrecon.errors import InputError
+from distrecon.numerics.runtime.blas import blas_threads
+from distrecon.numerics.runtime.threads import CORES, Budget, check_cancelled, thread_budget
+from distrecon.storage import storage_errors
 
 if TYPE_CHECKING:
     from distributed import Worker
 
 # Dask pauses a worker at 80 % of its limit, and the interpreter needs some room too.
 _USABLE_MEMORY = 0.7
-_GROUP_LIMITS = ("memory.max", "memory.high", "memory/memory.limit_in_bytes", "memory/memory.soft_limit_in_bytes")
+_MEMORY_FILES = ("memory.max", "memory.high", "memory.limit_in_bytes", "memory.soft_limit_in_bytes")
+_CPU_FILES = (("cpu.max",), ("cpu.cfs_quota_us", "cpu.cfs_period_us"))
 
 
-def memory_limit(groups: Path = Path("/sys/fs/cgroup")) -> int:
-    """The least of the machine's, the control group's and `ulimit`'s. `distributed` has this, but is slow to import."""
+def _control_groups(root: Path) -> Iterator[Path]:
+    """List this process's control groups and all above them. A batch job's limits may be at any level.
+
+    Dask reads the memory limit of the top group alone.
+    """
+    yield (top := root / "sys/fs/cgroup")
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            group = Path(path.lstrip("/"))
+            yield from (top / controllers / level for level in (group, *group.parents))
+
+
+def memory_limit(root: Path = Path("/")) -> int:
+    """Return the least memory limit of the machine, the control groups and `ulimit`."""
     limits = [psutil.virtual_memory().total]
-    for name in _GROUP_LIMITS:
+    for group, name in itertools.product(_control_groups(root), _MEMORY_FILES):
         with suppress(OSError, ValueError):
-            limits.append(int((groups / name).read_text()))
+            limits.append(int((group / name).read_text()))
     if sys.platform != "win32":
         import resource
 
         limits += [resource.getrlimit(resource.RLIMIT_RSS)[1], resource.getrlimit(resource.RLIMIT_AS)[0]]
     return int(min(limit for limit in limits if limit > 0))
+
+
+def cpu_limit(root: Path = Path("/")) -> int:
+    """Return the number of cores that this process's affinity and control groups allow."""
+    limits = [CORES]
+    for group, names in itertools.product(_control_groups(root), _CPU_FILES):
+        with suppress(OSError, ValueError):
+            quota, period = map(int, " ".join((group / name).read_text() for name in names).split())
+            limits.append(math.ceil(quota / period))
+    return min(limit for limit in limits if limit > 0)
+
+
+def format_bytes(count: float) -> str:
+    # Imported late: a run on one machine needs no Dask, which takes a tenth of a small scan's time to load.
+    from dask.utils import format_bytes as formatted
+
+    return formatted(int(count))
 
 
 class Capacity(NamedTuple):
@@ -43,8 +77,8 @@ class Capacity(NamedTuple):
 
     @classmethod
     def of_machine(cls, threads: int | None = None) -> Capacity:
-        """What this process may use, under its CPU affinity, its control group and `ulimit -v`."""
-        return cls(threads or CPU_COUNT, memory_limit())
+        """Return what this process may use, under its CPU affinity, its control group and `ulimit -v`."""
+        return cls(threads or cpu_limit(), memory_limit())
 
     @classmethod
     def of_worker(cls, worker: Worker) -> Capacity:
@@ -59,7 +93,7 @@ class Capacity(NamedTuple):
             )
 
     def divide(self, block_bytes: int, blocks: int) -> tuple[int, int]:
-        """How many blocks run at once, and the threads of each. Few or large blocks get more threads."""
+        """Return how many blocks run at once, and the threads of each. Few or large blocks get more threads."""
         self.check(block_bytes)
         fitting = int(_USABLE_MEMORY * self.memory_bytes / max(block_bytes, 1))
         slots = max(1, min(self.threads, blocks, fitting))
@@ -74,6 +108,16 @@ class Ledger:
         self._threads = self._bytes = 0
         self._queue: deque[object] = deque()
         self._changed = threading.Condition()
+
+    @contextmanager
+    def running(
+        self, threads: int, block_bytes: int, cancel: threading.Event, budget: Budget | None = None
+    ) -> Iterator[None]:
+        """Hold threads and memory for a call, and keep its loops and BLAS to those threads, or to `budget`."""
+        with self.hold(threads, block_bytes), thread_budget(budget or threads, cancel), blas_threads(threads):
+            check_cancelled()
+            with storage_errors():
+                yield
 
     @contextmanager
     def hold(self, threads: int, block_bytes: int) -> Iterator[None]:

@@ -14,7 +14,7 @@ from .capacity import Capacity
 
 
 def survey(client: Client) -> list[Capacity]:
-    """The workers that have joined so far, once they and the scheduler are known to run this version of distrecon."""
+    """Check that the scheduler and the workers run this version of distrecon, and return the workers' capacities."""
     for name, answer in {
         "the scheduler": client.run_on_scheduler(_version_probe()),
         **{f"worker {address}": answer for address, answer in client.run(_version_probe(), on_error="ignore").items()},
@@ -43,7 +43,7 @@ def _capacity(dask_worker: Any) -> Capacity:
 
 
 def check_sight(client: Client, store: Store, token: str) -> None:
-    """Every worker must find the lock that this run has just written."""
+    """Check that every worker finds the lock that this run has just written."""
     for address, answer in client.run(_look, store, token, on_error="ignore").items():
         if answer:
             raise DistreconError(f"worker {address}: {answer}")

@@ -17,8 +17,8 @@ from distrecon.engine.progress import Progress
 from distrecon.errors import DistreconError, InputError
 from distrecon.io.text.encodings import read_text
 from distrecon.io.text.json import parse_object
-from distrecon.locations import as_path
 from distrecon.settings import ClusterOptions
+from distrecon.storage import as_path
 
 from .capacity import Capacity
 from .dashboard import dashboard_link, require_bokeh

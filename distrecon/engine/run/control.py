@@ -27,7 +27,7 @@ class Control:
 
     @contextmanager
     def stopping_with(self, stop: Callable[[], None]) -> Iterator[None]:
-        """Within, `cancel` calls `stop`, for work that waits and so cannot look at `cancelled`."""
+        """Have `cancel` call `stop`, for work that waits and so cannot look at `cancelled`."""
         with self._lock:
             self._stoppers.append(stop)
         try:
@@ -50,5 +50,5 @@ _current: ContextVar[Control | None] = ContextVar("control", default=None)
 
 
 def control() -> Control:
-    """That of this thread's command, or else one that nobody follows."""
+    """Return the control of this thread's command, or a new one that nobody follows."""
     return _current.get() or Control()

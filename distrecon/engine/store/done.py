@@ -1,40 +1,27 @@
 """The record of a job's finished blocks. The run's client writes it, many blocks to a file."""
 
-import json
 import threading
 import time
 import uuid
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import Annotated, Any
+from typing import Any
 
 import pydantic
 
+from distrecon.engine.job import WORK
 from distrecon.engine.notes import StoredNotes
+from distrecon.storage.disk import is_partial
 
-from .chunk_files import Place
-from .folder import WORK, Folder
+from .folder import Folder
 from .manifest import are_notes
 
-_DONE = f"{WORK}/done"
-_Offset = Annotated[int, pydantic.Field(ge=0, lt=2**40)]
+Done = dict[int, StoredNotes]
+"""The notes of some finished blocks of a stage, by the blocks' numbers."""
+DONE = f"{WORK}/done"
 # A run that is killed loses what it finished in the last pause, or in the last hundredth of its stage.
-_PAUSE_S, _REMOTE_PAUSE_S, _PAUSE_SHARE = 0.1, 2.0, 0.01
-
-
-@dataclass
-class Done:
-    """Some finished blocks of a stage."""
-
-    notes: dict[int, StoredNotes] = field(default_factory=dict)
-    packed: dict[str, Place] = field(default_factory=dict)
-    """By key, those of their chunks that lie in packs."""
-
-    def add(self, other: "Done") -> None:
-        self.notes |= other.notes
-        self.packed |= other.packed
+_PAUSE_S, _PAUSE_IN_REQUESTS, _PAUSE_SHARE = 0.1, 40, 0.01
 
 
 class _File(pydantic.BaseModel):
@@ -42,50 +29,49 @@ class _File(pydantic.BaseModel):
 
     fingerprint: str
     notes: dict[pydantic.NonNegativeInt, dict[str, Any]]
-    packed: dict[str, tuple[Annotated[str, pydantic.Field(pattern=r"^[0-9a-f]{16}\.[0-9]{1,12}$")], _Offset, _Offset]]
+
+
+def count_done(folder: Folder) -> Counter[str]:
+    """Count each stage's finished blocks from the names of the files alone."""
+    counts = Counter[str]()
+    for stage, *numbers in (name.split(".") for name in folder.list(DONE) if not is_partial(name)):
+        counts[stage] += int(numbers[0]) if len(numbers) == 2 and numbers[0].isdecimal() else 1
+    return counts
 
 
 class DoneFiles:
-    """A file is named for its stage and its number of blocks. Up to version 0.2 each block had one, as `stage.7`."""
+    """A file's name holds its stage and its number of blocks."""
 
     def __init__(self, folder: Folder, fingerprint: str):
         self._folder, self._fingerprint = folder, fingerprint
 
     def write(self, stage: str, done: Done) -> None:
-        content = json.dumps({"fingerprint": self._fingerprint, "notes": done.notes, "packed": done.packed})
-        self._folder.write(f"{_DONE}/{stage}.{len(done.notes)}.{uuid.uuid4().hex[:12]}", content.encode())
+        key = f"{DONE}/{stage}.{len(done)}.{uuid.uuid4().hex[:12]}"
+        self._folder.write_json({key: {"fingerprint": self._fingerprint, "notes": done}})
 
     def read(self) -> dict[str, Done]:
-        """By stage. A file that was cut short does not count, nor does one that a replaced run wrote."""
+        """Read all files, by stage. A damaged one does not count, nor does one of a run that was replaced."""
         found: dict[str, Done] = {}
-        for name, content in self._folder.read_all_json(_DONE).items():
-            stage, *numbers = name.split(".")
-            if len(numbers) == 1 and numbers[0].isdecimal():
-                content = {"fingerprint": self._fingerprint, "notes": {numbers[0]: content}, "packed": {}}
+        for name, content in self._folder.read_folder(DONE).items():
             try:
                 file = _File.model_validate(content)
             except pydantic.ValidationError:
                 continue
             if file.fingerprint == self._fingerprint and all(map(are_notes, filter(None, file.notes.values()))):
-                found.setdefault(stage, Done()).add(Done(dict(file.notes), file.packed))
+                found.setdefault(name.partition(".")[0], {}).update(file.notes)
         return found
 
-    def count(self) -> Counter[str]:
-        """By stage, from the names alone."""
-        counts = Counter[str]()
-        for stage, *numbers in (name.split(".") for name in self._folder.list(_DONE)):
-            counts[stage] += int(numbers[0]) if len(numbers) == 2 and numbers[0].isdecimal() else 1
-        return counts
-
-    def forget(self, stage: str, blocks: Collection[int]) -> None:
-        done, old = self.read().get(stage, Done()), self._folder.list(_DONE)
-        self.write(stage, Done({i: notes for i, notes in done.notes.items() if i not in blocks}, done.packed))
-        self._folder.remove_files([f"{_DONE}/{name}" for name in old if name.partition(".")[0] == stage])
+    def replace(self, stages: Mapping[str, Done]) -> None:
+        """Make these the only finished blocks."""
+        self._folder.remove(DONE)
+        for stage, done in stages.items():
+            if done:
+                self.write(stage, done)
 
     @contextmanager
     def recording(self, stage: str) -> Iterator["Recorder"]:
-        """What is added within is on file afterwards, whatever has gone wrong besides."""
-        recorder = Recorder(self, stage, _PAUSE_S if self._folder.is_local else _REMOTE_PAUSE_S)
+        """Give a recorder, whose blocks are on file afterwards even if the stage fails."""
+        recorder = Recorder(self, stage, _PAUSE_S + _PAUSE_IN_REQUESTS * self._folder.backend.latency_s)
         try:
             yield recorder
         except BaseException:
@@ -100,7 +86,7 @@ class Recorder:
 
     def __init__(self, files: DoneFiles, stage: str, pause_s: float):
         self._files, self._stage, self._pause_s = files, stage, pause_s
-        self._unwritten = Done()
+        self._unwritten: Done = {}
         self._error: Exception | None = None
         self._changed, self._closing = threading.Condition(), threading.Event()
         self._thread = threading.Thread(target=self._keep_writing, daemon=True)
@@ -110,7 +96,7 @@ class Recorder:
         if self._error:
             raise self._error
         with self._changed:
-            self._unwritten.add(done)
+            self._unwritten |= done
             self._changed.notify()
 
     def close(self) -> Exception | None:
@@ -124,9 +110,9 @@ class Recorder:
         started = time.monotonic()
         while True:
             with self._changed:
-                self._changed.wait_for(lambda: self._unwritten.notes or self._closing.is_set())
-                done, self._unwritten = self._unwritten, Done()
-            if not done.notes:
+                self._changed.wait_for(lambda: self._unwritten or self._closing.is_set())
+                done, self._unwritten = self._unwritten, {}
+            if not done:
                 return
             try:
                 self._files.write(self._stage, done)

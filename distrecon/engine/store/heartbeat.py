@@ -29,7 +29,7 @@ def this_process() -> dict[str, Any]:
 
 @contextmanager
 def beating(beat: Callable[[int], None]) -> Iterator[None]:
-    """Within, a thread calls `beat` with a rising count. Storage that fails for a moment only costs a beat."""
+    """Call `beat` with a rising count from a thread. A failure of the storage only skips one beat."""
     stop = threading.Event()
 
     def repeat() -> None:
@@ -49,7 +49,7 @@ def beating(beat: Callable[[int], None]) -> Iterator[None]:
 
 
 def ending(error: BaseException) -> dict[str, str]:
-    """What a run that could not finish leaves for those who watch it."""
+    """Describe, for monitors, why a run could not finish."""
     if isinstance(error, CancelledError):
         return {"state": "stopped", "cause": "cancelled"}
     if isinstance(error, Exception):
@@ -58,14 +58,14 @@ def ending(error: BaseException) -> dict[str, str]:
 
 
 def _machine() -> str:
-    """Equal for processes that see each other, which those of two users or two containers on one host may not."""
+    """Identify the processes that can see each other. Those of two users or containers on one host may not."""
     namespace = Path("/proc/self/ns/pid")
     facts = (socket.gethostname(), getattr(os, "getuid", int)(), namespace.stat().st_ino if namespace.exists() else 0)
     return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
 
 def is_alive(holder: Any) -> bool | None:
-    """Of the process that `this_process` described. None if this machine cannot tell."""
+    """Tell whether the process that `this_process` described still runs; None if this machine cannot tell."""
     if not isinstance(holder, dict) or holder.get("machine") != _machine():
         return None
     try:

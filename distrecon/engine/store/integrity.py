@@ -1,21 +1,19 @@
-"""Finds damaged chunks by their checksums, and has the blocks that made them run again."""
+"""Finds lost and damaged chunks, and has the blocks that made them run again."""
 
-import itertools
-from collections.abc import Iterator
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from distrecon._version import __version__
 from distrecon.engine.blocks import Block
 from distrecon.engine.job import Job
-from distrecon.locations import at_once
+from distrecon.errors import DamageError
 from distrecon.numerics.runtime.threads import parallel_map
 
-from .damage import DamageError
+from .arrays import ChunkReader, StoredArray, array_metadata, check_metadata
 from .done import Done
-from .store import Store, key_of
-
-Index = tuple[int, ...]
+from .reading import checked_metadata, is_rewritten
+from .store import Store, chunk_index, lost_chunks
 
 
 @dataclass(frozen=True)
@@ -32,112 +30,108 @@ class Verdict:
 
 def verify(store: Store) -> Verdict:
     """Read every chunk of a complete store."""
-    with store.remembering():
-        return _verify(store)
-
-
-def _verify(store: Store) -> Verdict:
-    manifest, count, faults = store.require_complete(), 0, []
+    manifest, files, root = store.require_complete(), store.folder.find(), store.root()
+    lost, count, faults = lost_chunks(manifest, files), 0, []
     for name in manifest["arrays"]:
         try:
-            stored, damaged = _survey(store, name)
+            is_damaged = _test_chunks(store, name, checked_metadata(store, [name], root)[name], files)
         except DamageError:
             faults.append(f"{name}: the array is missing, or its metadata is damaged")
             continue
-        count += len(stored)
-        faults += [f"{_chunk_key(name, index)}: fails its checksum" for index in sorted(damaged)]
-        if (lost := manifest.get("chunks", {}).get(name, 0) - len(stored)) > 0:
-            faults.append(f"{name}: {lost} chunks are missing")
+        count += len(is_damaged)
+        faults += [f"{key}: fails its checksum" for key in is_damaged if is_damaged[key]]
+        faults += [f"{name}: {lost[name]} chunks are missing"] if name in lost else []
     return Verdict(count, faults)
 
 
-def _chunk_key(array_key: str, index: Index) -> str:
-    return "/".join([array_key, "c", *map(str, index)])
-
-
-def _survey(store: Store, name: str, scratch: bool = False) -> tuple[set[Index], set[Index]]:
-    """The chunks that are stored, and those of them that are damaged."""
-    array = store.array(name, scratch=scratch, whole=False)
+def _test_chunks(store: Store, key: str, metadata: Any, files: Collection[str]) -> dict[str, bool]:
+    """Tell for each stored chunk of an array whether it is damaged."""
+    array = StoredArray.open(ChunkReader(store.url), key, metadata)
+    indices = sorted((chunk[1], file) for file in files if (chunk := chunk_index(file)) and chunk[0] == key)
     # Other files may have names like those of chunks.
-    stored = [
-        index
-        for index in sorted(store.chunks(name, scratch))
-        if len(index) == array.ndim and all(i < count for i, count in zip(index, array.cdata_shape, strict=False))
-    ]
+    corners = {
+        file: corner
+        for index, file in indices
+        if len(corner := tuple(i * length for i, length in zip(index, array.chunks, strict=False))) == len(index)
+        and len(index) == len(array.shape)
+        and all(start < length for start, length in zip(corner, array.shape, strict=True))
+    }
 
-    def is_damaged(index: Index) -> bool:
+    def is_damaged(file: str) -> bool:
         try:
             # One value is enough to have its whole chunk checked.
-            array[tuple(i * length for i, length in zip(index, array.chunks, strict=True))]
+            array[corners[file]]
         except DamageError:
             return True
         return False
 
-    verdicts = parallel_map(is_damaged, stored) if store.local else at_once(is_damaged, stored, store.url)
-    return set(stored), set(itertools.compress(stored, verdicts))
+    return dict(zip(corners, parallel_map(is_damaged, list(corners)), strict=True))
 
 
-def reopen(store: Store, job: Job) -> int:
-    """Leave undone the blocks of `job`'s store whose chunks are damaged or missing. Gives the number of such arrays."""
-    manifest = store.require_manifest()
-    intact: dict[str, set[Index]] = {}
-    broken: dict[str, set[Index] | None] = {}
-    done = store.done().read()
-    # Packs are not checked. Their stages run again, as they do once a complete store has dropped its scratch.
-    has_scratch = not manifest["complete"] and store.local and not any(blocks.packed for blocks in done.values())
-    for name, spec in job.arrays.items():
-        if spec.scratch and not has_scratch:
-            continue
-        try:
-            stored, damaged = _survey(store, name, spec.scratch)
-        except DamageError:
-            intact[name], broken[name] = set(), None
-            continue
-        intact[name] = stored - damaged
-        if damaged or len(stored) < manifest.get("chunks", {}).get(name, 0):
-            broken[name] = damaged
-    if not broken and (has_scratch or manifest["complete"]):
-        return 0
-    if manifest["versions"]["distrecon"] != __version__:
-        store.create(job)
-        return len(broken)
+def has_lost_files(store: Store, manifest: Mapping[str, Any]) -> bool:
+    """Tell whether a complete store lacks chunks or arrays, as after a purge of a scratch disk."""
+    files = store.folder.find()
+    is_lacking = lost_chunks(manifest, files) or any(f"{name}/zarr.json" not in files for name in manifest["arrays"])
+    return bool(is_lacking) and not is_rewritten(store, manifest)
 
-    if not has_scratch:
-        done = _restore_record(store, job, manifest, done)
+
+def reopen(store: Store, job: Job, manifest: Mapping[str, Any], repair: bool) -> int:
+    """Leave undone each block of `job` whose chunks are missing, or with `repair` fail their checksums.
+
+    Return the number of arrays that have such chunks. A complete store that has none is left as it is.
+    """
+    present, is_complete = store.folder.find(), manifest["complete"]
+    if is_complete and manifest["versions"]["distrecon"] != __version__:
+        # Its blocks may have been cut differently, so only the whole can be computed again.
+        if faults := verify(store).faults:
+            store.create(job, manifest)
+        return len({fault.partition(":")[0].partition("/")[0] for fault in faults})
+    intact = _intact(store, job, present, repair)
+    done = _blocks_of(job, manifest) if is_complete else store.done(manifest["fingerprint"]).read()
+    broken = {
+        name
+        for name, spec in job.arrays.items()
+        if f"{spec.key(name)}/zarr.json" not in intact
+        or (name in job.constants and not intact.issuperset(job.chunk_keys(name, Block())))
+    }
+    kept: dict[str, Done] = {}
     for stage in job.stages:
-        names = [name for name in stage.writes if name in broken]
-        if undone := {
-            index
-            for index in done.get(stage.name, Done()).notes.keys() & range(len(stage.blocks))
-            if any(not intact[name].issuperset(_chunks_of(job, name, stage.blocks[index])) for name in names)
-        }:
-            store.done().forget(stage.name, undone)
-    # Until here the damage could still be found, had the run been stopped.
-    store.write_manifest({**manifest, "complete": False, "state": "running"})
-    for name, damaged_chunks in broken.items():
-        for chunk in damaged_chunks or ():
-            store.folder.remove(_chunk_key(key_of(name, job.arrays[name].scratch), chunk))
-        if damaged_chunks is None or name in job.constants:
-            store.create_arrays(job, [name])
+        kept[stage.name] = {}
+        for index, notes in done.get(stage.name, {}).items():
+            if index < len(stage.blocks):
+                lacking = {n for n in stage.writes if not intact.issuperset(job.chunk_keys(n, stage.blocks[index]))}
+                broken |= lacking
+                kept[stage.name] |= {} if lacking else {index: notes}
+        # A complete store has dropped the settings from the notes of single blocks, which later stages read.
+        if is_complete and len(stage.blocks) == 1:
+            del kept[stage.name]
+    broken = {name for name in broken if not (is_complete and job.arrays[name].scratch)}
+    if broken:
+        store.done(manifest["fingerprint"]).replace(kept)
+        # Until here the damage could still be found, had the run been stopped.
+        store.write_manifest({**manifest, "complete": False, "state": "running"})
+        store.folder.remove_files(sorted(present - intact))
+        store.lay_out(job, intact)
     return len(broken)
 
 
-def _restore_record(store: Store, job: Job, manifest: dict[str, Any], done: dict[str, Done]) -> dict[str, Done]:
-    """Stages whose scratch arrays are gone run again, and so do single blocks, whose notes later ones read."""
-    store.create_work(job)
-    kept = {}
-    for stage in job.stages:
-        if len(stage.blocks) > 1 and not any(job.arrays[name].scratch for name in stage.writes):
-            kept[stage.name] = done.get(stage.name, Done())
-            if manifest["complete"]:
-                kept[stage.name] = Done(dict(enumerate(manifest["notes"].get(stage.name, [{}] * len(stage.blocks)))))
-            store.done().write(stage.name, kept[stage.name])
-    return kept
+def _blocks_of(job: Job, manifest: Mapping[str, Any]) -> dict[str, Done]:
+    """List all blocks of a complete store as done."""
+    return {s.name: dict(enumerate(manifest["notes"].get(s.name, [{}] * len(s.blocks)))) for s in job.stages}
 
 
-def _chunks_of(job: Job, name: str, block: Block) -> Iterator[Index]:
-    spec = job.arrays[name]
-    parts = (block.core.get(dim, slice(0, job.sizes[dim])) for dim in spec.dims)
-    return itertools.product(
-        *(range(part.start // n, -(-part.stop // n)) for part, n in zip(parts, spec.chunks(job.sizes), strict=True))
-    )
+def _intact(store: Store, job: Job, present: set[str], repair: bool) -> set[str]:
+    """Drop the damaged files from those present. Without `repair`, only metadata is read, and damage raises."""
+    intact, keys = set(present), {spec.key(name): name for name, spec in job.arrays.items()}
+    found = store.folder.read_all_json([f"{key}/zarr.json" for key in keys if f"{key}/zarr.json" in present])
+    for key, name in keys.items():
+        expected, file = array_metadata(job.arrays[name], job.sizes), f"{key}/zarr.json"
+        try:
+            check_metadata(store, name, found.get(file, expected), expected)
+        except DamageError:
+            if not repair:
+                raise
+            intact.remove(file)
+        if repair:
+            intact -= {file for file, is_damaged in _test_chunks(store, key, expected, present).items() if is_damaged}
+    return intact

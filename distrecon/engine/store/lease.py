@@ -5,11 +5,9 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 
 from distrecon.engine.progress import Progress
 from distrecon.errors import DistreconError, InputError
-from distrecon.locations import is_url
 from distrecon.numerics.runtime.threads import check_cancelled
 
 from . import heartbeat
@@ -19,7 +17,7 @@ NAME = "distrecon.lock"
 
 
 class Lease:
-    """The lock is the run's sign of life too, and tells those who watch where its dashboard is."""
+    """A store's lock. It is also the run's heartbeat, and tells monitors where its dashboard is."""
 
     def __init__(self, url: str, dashboard: str | None = None):
         self._url, self._folder = url, Folder(url)
@@ -33,7 +31,7 @@ class Lease:
 
     @contextmanager
     def held(self, progress: Progress) -> Iterator["Lease"]:
-        is_new = not is_url(self._url) and not Path(self._url).exists()
+        is_new = not self._folder.path.exists()
         self._take(progress)
         try:
             with heartbeat.beating(self._beat):
@@ -44,7 +42,7 @@ class Lease:
                 if token_of(self._url) in (self.token, None):
                     self._folder.remove_files([NAME])
                 if is_new:
-                    Path(self._url).rmdir()
+                    self._folder.backend.remove_if_empty(self._folder.path)
 
     def _content(self, beat: int) -> bytes:
         return json.dumps({**self._holder, "beat": beat}).encode()
@@ -53,13 +51,7 @@ class Lease:
         busy = InputError(f"{self._url}: another run is writing this store")
         found = self._folder.read(NAME)
         if found is None:
-            try:
-                self._folder.create(NAME, self._content(0))
-            except OSError:
-                # On a full disk the file is made, and stays empty.
-                if not is_url(self._url) and self._folder.read(NAME) == b"":
-                    self._folder.remove(NAME)
-                raise
+            self._folder.backend.create(self._folder.path / NAME, self._content(0))
         else:
             alive = heartbeat.is_alive(self._folder.read_json(NAME))
             if alive is None:
@@ -92,6 +84,6 @@ class Lease:
 
 
 def token_of(url: str) -> str | None:
-    """That of the run which holds a store."""
+    """Return the token of the run that holds a store."""
     holder = Folder(url).read_json(NAME)
     return holder.get("token") if isinstance(holder, dict) else None

@@ -1,7 +1,4 @@
-"""What a store must hold to be read back. docs/store.md describes the format.
-
-Nothing is rewritten here: a store passes as it is, with any keys that a user has added, or its fault is named.
-"""
+"""Checks a store's manifest, which docs/store.md describes. Keys that a user has added pass."""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
@@ -126,5 +123,5 @@ def manifest_fault(attrs: Mapping[str, Any]) -> str | None:
 
 
 def are_notes(content: Any) -> bool:
-    """Whether it is what the marker of a finished block holds."""
+    """Check the notes of a finished block."""
     return _fault(_Notes, content) is None

@@ -1,44 +1,41 @@
-"""The Zarr store of a job, on disk or at a URL. docs/store.md describes the format."""
+"""The life of a job's store, on disk or at a URL. docs/store.md describes the format."""
 
-from __future__ import annotations
-
+import hashlib
 import json
 import os
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 from importlib import metadata
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from distrecon._version import __version__
-from distrecon.engine.job import Job
+from distrecon.engine.blocks import Block
+from distrecon.engine.job import WORK, Job
 from distrecon.engine.notes import StoredNotes
 from distrecon.engine.progress import Progress
 from distrecon.errors import DistreconError, InputError
 from distrecon.io.text.json import standard
-from distrecon.locations import as_path, at_once, check_writable, is_partial, is_url
 from distrecon.numerics.runtime.threads import parallel_map
+from distrecon.storage import as_path, at_once, check_writable
+from distrecon.storage.disk import is_partial
 
 from . import lease
-from .chunk_files import ChunkFiles, DiskFiles, ObjectFiles, Place
-from .chunks import Chunks
-from .damage import DamageError, reading_chunks, reading_metadata
-from .done import DoneFiles
-from .folder import WORK, Folder, parsed
+from .arrays import ChunkWriter, StoredArray, array_metadata
+from .done import DoneFiles, count_done
+from .folder import Folder, parsed
 from .manifest import manifest_fault
-from .zarr_layout import array_files, consolidated, spec_in
+from .migrations import FORMAT_VERSION, FORMAT_WITHOUT_RECORD, correction, method_revision, migrated
 
-if TYPE_CHECKING:
-    import xarray as xr
-
-FORMAT_VERSION = 1
-_ENDING = f"{WORK}/ending.json"
-# At a URL, a worker that has seen the run going on writes for this long before it looks again.
-_TRUSTED_SECONDS = 3.0
+RECORD = "_distrecon"
+"""The group whose attributes are the manifest. The root has a copy, which xarray clears when it adds an array."""
+_RECORD_FILE, _ROOT_FILE, _ENDING_FILE = f"{RECORD}/zarr.json", "zarr.json", f"{WORK}/ending.json"
+# A look at the manifest is trusted for the time of this many requests, and whoever replaces a store waits as long.
+_TRUSTED_REQUESTS = 20
 _LIBRARIES = ("numpy", "scipy", "numba", "ducc0", "zarr", "xarray", "dask", "distributed", "nibabel")
 
 
@@ -56,16 +53,14 @@ class Status:
 
 
 class Store:
-    """The root's attributes are the manifest: they say whose store it is, and whether it is complete."""
+    """Its manifest says what made a store, and whether it is complete."""
 
     def __init__(self, location: str | os.PathLike[str]):
-        path = as_path(location)
-        self.local = not is_url(path)
-        self.url = str(path.absolute()) if self.local else str(location).rstrip("/")
+        self.url = str(as_path(location).absolute()).rstrip("/")
         self.folder = Folder(self.url)
-        self._running: tuple[str, bytes | None] | None = None
-        self._running_at, self._asking = -_TRUSTED_SECONDS, threading.Lock()
-        self._memory: dict[str, Any] | None = None
+        self._trusted_s = _TRUSTED_REQUESTS * self.folder.backend.latency_s
+        self._seen: tuple[float, bytes | None, tuple[str, str] | None] = (-self._trusted_s, None, None)
+        self._looking = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Store, (self.url,)
@@ -73,46 +68,33 @@ class Store:
     def __str__(self) -> str:
         return self.url
 
-    @contextmanager
-    def remembering(self) -> Iterator[None]:
-        """Within, the metadata of a store at a URL is read once, and once more when the lock is taken."""
-        if self.local or self._memory is not None:
-            yield
-            return
-        self._memory = {}
-        try:
-            yield
-        finally:
-            self._memory = None
-
-    def _root(self) -> Any:
-        memory = {} if self._memory is None else self._memory
-        if "root" not in memory:
-            memory["root"] = self.folder.read("zarr.json")
-        return parsed(memory["root"])
-
-    def _write_root(self, root: Mapping[str, Any]) -> None:
-        self.folder.write_whole("zarr.json", content := json.dumps(root, indent=1).encode())
-        if self._memory is not None:
-            nodes = root.get("consolidated_metadata", {}).get("metadata", {})
-            self._memory = {"root": content} | {f"{name}/zarr.json": json.dumps(node) for name, node in nodes.items()}
+    def root(self) -> dict[str, Any]:
+        root = self.folder.read_json(_ROOT_FILE)
+        return root if isinstance(root, dict) else {}
 
     def manifest(self) -> dict[str, Any] | None:
-        """None unless distrecon made this store."""
-        return self._manifest_in(self._root())
+        """Read the manifest. Return None unless distrecon made this store; a copy that xarray wrote is the user's."""
+        return self._manifest_in(self.folder.read(_RECORD_FILE))
 
-    def _manifest_in(self, root: Any) -> dict[str, Any] | None:
-        attrs = root.get("attributes") if isinstance(root, dict) else None
-        if not isinstance(attrs, dict) or "distrecon_format" not in attrs:
-            return None
-        if attrs["distrecon_format"] != FORMAT_VERSION:
+    def _manifest_in(self, record: bytes | None) -> dict[str, Any] | None:
+        if record is None:
+            attrs = self.root().get("attributes")
+            manifest = self.checked(attrs) if isinstance(attrs, dict) and "distrecon_format" in attrs else None
+            return manifest if manifest and manifest["distrecon_format"] == FORMAT_WITHOUT_RECORD else None
+        group = parsed(record)
+        return self.checked(group.get("attributes") if isinstance(group, dict) else None)
+
+    def checked(self, attrs: Any) -> dict[str, Any]:
+        """Validate a manifest of any released format, and return it as today's."""
+        version = attrs.get("distrecon_format") if isinstance(attrs, dict) else None
+        if version is not None and version not in range(1, FORMAT_VERSION + 1):
             raise InputError(
-                f"{self}: has store format {attrs['distrecon_format']!r:.40}, and this version of distrecon "
-                f"knows format {FORMAT_VERSION}. Upgrade distrecon"
+                f"{self}: has store format {version!r:.40}, and this version of distrecon knows formats up to "
+                f"{FORMAT_VERSION}. Upgrade distrecon"
             )
-        if fault := manifest_fault(attrs):
+        if fault := "distrecon_format is missing" if version is None else manifest_fault(attrs):
             raise InputError(f"{self}: the store's zarr.json is damaged: {fault}. Remove the store, and make it again")
-        return attrs
+        return migrated(attrs)
 
     def require_manifest(self) -> dict[str, Any]:
         manifest = self.manifest()
@@ -120,62 +102,71 @@ class Store:
             raise InputError(f"{self}: {'not a store that distrecon made' if self.folder.list() else 'no such store'}")
         return manifest
 
+    def require_complete(self, manifest: dict[str, Any] | None = None) -> dict[str, Any]:
+        """Return the manifest of a complete store, and refuse any other."""
+        manifest = manifest or self.require_manifest()
+        if not manifest["complete"]:
+            status = self.status(manifest)
+            raise InputError(
+                f"{self}: the store is unfinished, with {status.blocks_done} of {status.blocks_total} blocks done. "
+                "Run the command that made it again"
+            )
+        return manifest
+
     def write_manifest(self, manifest: Mapping[str, Any]) -> None:
-        self._write_root({"zarr_format": 3, "node_type": "group", "attributes": standard(manifest)})
+        """Write the record and the root. A run that is killed between the two leaves a store that resumes."""
+        record = _group(manifest)
+        if manifest["complete"]:
+            self.folder.write_json({_ROOT_FILE: record | {"consolidated_metadata": self._consolidated()}})
+        self.folder.write_json({_RECORD_FILE: record})
+        if not manifest["complete"]:
+            self.folder.write_json({_ROOT_FILE: record})
 
     def check_place(self) -> dict[str, Any] | None:
-        """The manifest, if there is one; an InputError if this place is not for a store."""
-        manifest = self.manifest()
-        if manifest is not None or "is free" in (self._memory or ()):
+        """Return the manifest if there is one, and refuse a place that holds anything else."""
+        if (manifest := self.manifest()) is not None:
             return manifest
-        check_writable(as_path(self.url))
-        others = [name for name in self.folder.list() if name != lease.NAME and not is_partial(name, "zarr.json")]
+        check_writable(self.folder.path)
+        others = [name for name in self.folder.list() if name not in (lease.NAME, RECORD) and not is_partial(name)]
         # A run that has just begun may have written the manifest meanwhile.
-        if any(map(self.folder.holds, others)) and not self._manifest_in(self.folder.read_json("zarr.json")):
+        if any(map(self.folder.holds, others)) and not self.manifest():
             raise InputError(f"{self}: exists, and is not a store that distrecon made. Choose another output")
-        if self._memory is not None:
-            self._memory["is free"] = True
         return None
 
-    def next_step(self, job: Job, overwrite: bool) -> str:
-        """One of "create", "replace", "resume" and "nothing"; an InputError if the job may not write here."""
+    def next_step(self, job: Job, overwrite: bool) -> tuple[str, dict[str, Any]]:
+        """Choose among "create", "replace", "resume" and "nothing", or refuse. Also return the manifest, if any."""
         manifest = self.check_place()
         if manifest is None:
-            return "create"
-        cause = _difference(manifest, job)
+            return "create", {}
+        cause = (correction(manifest) if manifest["complete"] else None) or _difference(manifest, job)
         if cause is None and manifest["complete"]:
-            return "nothing"
-        # Another version's blocks may be cut or computed otherwise, so its unfinished work is begun again.
+            return "nothing", manifest
+        # Another version may cut or compute its blocks differently, so its unfinished work is begun again.
         if cause is None and manifest["state"] == "running" and manifest["versions"]["distrecon"] == __version__:
-            return "resume"
+            return "resume", manifest
         if cause is not None and not overwrite:
             raise InputError(f"{self}: {cause}. Add --overwrite to replace it, or choose another output")
-        if foreign := set(
-            filter(self.folder.holds, set(self.folder.list()) & set(job.arrays) - set(manifest["arrays"]))
-        ):
+        results = {spec.key(name) for name, spec in job.arrays.items()}
+        if foreign := set(filter(self.folder.holds, set(self.folder.list()) & results - set(manifest["arrays"]))):
             raise InputError(f"{self}: holds {min(foreign)!r}, which distrecon did not make and would overwrite")
-        return "replace"
+        return "replace", manifest
 
     @contextmanager
     def lock(self, progress: Progress | None = None, dashboard: str | None = None) -> Iterator[lease.Lease]:
         self.check_place()
         with lease.Lease(self.url, dashboard).held(progress or Progress(quiet=True)) as held:
-            if self._memory:
-                self._memory = {key: True for key in self._memory if key == "is free"}
             yield held
 
-    def create(self, job: Job) -> None:
-        """Lay out the job's arrays, in place of those that the store's last job made, and no others."""
-        before = self.manifest()
-        old = (before or {}).get("arrays", [])
-        names = [name for name, spec in job.arrays.items() if not spec.scratch]
+    def create(self, job: Job, before: Mapping[str, Any]) -> None:
+        """Lay out a job's arrays. Those of the manifest `before` are deleted, and no other file is."""
+        old, names = before.get("arrays", []), [name for name, spec in job.arrays.items() if not spec.scratch]
         manifest = {
             **job.attrs,
             "distrecon_format": FORMAT_VERSION,
             "kind": job.kind,
             "complete": False,
             "state": "creating",
-            "fingerprint": job.fingerprint,
+            "fingerprint": fingerprint_of(job),
             "request": job.request,
             "settings": job.settings,
             "inputs": job.inputs,
@@ -186,129 +177,74 @@ class Store:
             "arrays": sorted({*old, *names}),
         }
         self.write_manifest(manifest)
-        if before is not None:
-            if not self.local and not before["complete"]:
-                time.sleep(_TRUSTED_SECONDS)
+        if before:
+            time.sleep(self._trusted_s)
             at_once(self.folder.remove, [*set(self.folder.list()) & {*old, WORK}], self.url)
-        self.create_arrays(job, [*job.arrays])
+        self.lay_out(job)
         self.write_manifest({**manifest, "state": "running", "arrays": names})
 
-    def create_work(self, job: Job) -> None:
-        """Empty scratch arrays, and no block done."""
-        self.folder.remove(WORK)
-        self.create_arrays(job, [name for name, spec in job.arrays.items() if spec.scratch])
-
-    def create_arrays(self, job: Job, names: Sequence[str]) -> None:
-        """At a URL, scratch that blocks write goes into packs, and is no array of Zarr's."""
-        files = {f"{WORK}/zarr.json": json.dumps({"zarr_format": 3, "node_type": "group"}).encode()}
-        for name in names:
-            if self.local or name in job.constants or not job.arrays[name].scratch:
-                files |= array_files(job, name, key_of(name, job.arrays[name].scratch))
-        self.folder.write_all(files)
+    def lay_out(self, job: Job, intact: Collection[str] = ()) -> None:
+        """Write the arrays' metadata and the job's constants, except for the files that are `intact`."""
+        files, writer = {f"{WORK}/zarr.json": _group({})}, ChunkWriter(self.url)
+        for name, spec in job.arrays.items():
+            files[f"{spec.key(name)}/zarr.json"] = described = array_metadata(spec, job.sizes)
+            if name in job.constants and not all(key in intact for key in job.chunk_keys(name, Block())):
+                StoredArray.open(writer, spec.key(name), described).write(job.constants[name])
+        self.folder.write_json({key: content for key, content in files.items() if key not in intact})
+        writer.flush()
 
     def forget_progress(self) -> None:
         """Make the next run of the same job start afresh."""
         self.write_manifest({**self.require_manifest(), "complete": False, "state": "creating"})
 
-    def array(self, name: str, *, scratch: bool = False, whole: bool = True) -> Any:
-        """Zarr's. In a complete store it must be as it was left, and if `whole` have every chunk."""
-        if scratch:
-            return self._open_array(key_of(name, True), self.folder.read(f"{WORK}/{name}/zarr.json"), False)
-        return self.arrays([name], whole=whole)[name]
-
-    def arrays(self, names: Sequence[str], *, quick: bool = False, whole: bool = True) -> dict[str, Any]:
-        """Several, with few requests. With `quick`, those that are laid out as they were made come as `Chunks`."""
-        root, memory = self._root(), {} if self._memory is None else self._memory
-        unread = [key for name in names if (key := f"{name}/zarr.json") not in memory]
-        memory |= zip(unread, self.folder.read_all(unread), strict=True)
-        found = {name: self._open_array(name, memory[f"{name}/zarr.json"], quick) for name in names}
-        if (manifest := self._manifest_in(root)) is None or not manifest["complete"]:
-            return found
-        counts = self._chunk_counts(names) if whole else None
-        for name in names:
-            with reading_metadata(self, f"the array {name!r}"):
-                copies = (root.get("consolidated_metadata") or {"metadata": {}})["metadata"]
-                if copies and (own := json.loads(memory[f"{name}/zarr.json"])) != copies[name]:
-                    from .zarr_arrays import agree
-
-                    if not agree(own, copies[name]):
-                        raise ValueError("it differs from its copy in the root")
-                # A copy by xarray bears this mark or is not consolidated, and has chunks of its own choosing.
-                is_copy = not copies or any("_FillValue" in copy.get("attributes", ()) for copy in copies.values())
-            # A lost chunk would read as the fill value.
-            if counts and not is_copy and (lost := manifest.get("chunks", {}).get(name, 0) - counts[name]) > 0:
-                raise DamageError(self.url, f"{lost} chunks of {name!r} are missing")
-        return found
-
-    def _open_array(self, key: str, content: bytes | None, quick: bool) -> Any:
-        with reading_metadata(self, f"the array {key.rpartition('/')[2]!r}"):
-            metadata = json.loads(content or b"")
-            if quick and (own := spec_in(metadata)):
-                return Chunks.of_spec(self.chunk_files(), key, *own, whole=False)
-            from .zarr_arrays import open_array
-
-            return open_array(self.url, key, metadata, fortran=quick)
-
-    def chunk_files(self, packed: Mapping[str, Place] | None = None, fingerprint: str = "") -> ChunkFiles:
-        """Those of a run may be written. An unfinished store that was copied from a URL to a disk has packs too."""
-        if self.local and not packed:
-            return DiskFiles(self.url)
-        return ObjectFiles(self.folder, packed or {}, partial(self.check_running, fingerprint))
+    def check_holds(self, fingerprint: str, state: str) -> None:
+        """Raise if the store has moved on. A block may outlive its run, and a Dataset the result that it shows."""
+        with self._looking:
+            seen_at, content, found = self._seen
+            if time.monotonic() - seen_at >= self._trusted_s or found != (fingerprint, state):
+                seen_at, record = time.monotonic(), self.folder.read(_RECORD_FILE)
+                # Every chunk asks, and parsing costs far more than reading.
+                if record is None or record != content:
+                    manifest = self._manifest_in(record)
+                    found = (manifest["fingerprint"], manifest["state"]) if manifest else None
+                self._seen = seen_at, record, found
+        if found != (fingerprint, state):
+            lost = "a worker cannot see this store. Use a shared file system or a URL"
+            cause = "another run has replaced or finished this store" if found else lost
+            stale = "was replaced or removed after this result was opened. Open it again"
+            raise DistreconError(f"{self}: {stale if state == 'complete' else cause}")
 
     def check_visible(self, token: str) -> None:
-        """On a worker: that this is the same store in which the run's lock has this token."""
+        """Check, on a worker, that this is the store whose lock has this token."""
         try:
             for attempt in range(1, 4):
                 if lease.token_of(self.url) == token:
                     return
-                # The lock may be in the middle of a write, or a network file system slow to show it.
+                # A network file system may be slow to show the lock.
                 time.sleep(0.3 * attempt)
-            cause = "Use a shared file system or a URL" if self.local else "Check its endpoint and credentials"
+            cause = "Use a shared file system, or a URL with the same endpoint and credentials"
         except Exception as error:
             cause = str(error)
         raise DistreconError(f"{self}: a worker cannot see this store. {cause}")
 
-    def check_running(self, fingerprint: str) -> None:
-        """A block may outlive its client, and must not write into what a later run has made of the store."""
-        with self._asking:
-            if not self.local and self._running and time.monotonic() - self._running_at < _TRUSTED_SECONDS:
-                return
-            asked, content = time.monotonic(), self.folder.read("zarr.json")
-            # Every write of every block asks, and parsing costs far more than reading.
-            if (fingerprint, content) != self._running:
-                manifest = self._manifest_in(parsed(content))
-                if manifest is None:
-                    raise DistreconError(f"{self}: a worker cannot see this store. Use a shared file system or a URL")
-                if (manifest["fingerprint"], manifest["state"]) != (fingerprint, "running"):
-                    raise DistreconError(f"{self}: another run has replaced or finished this store")
-            self._running, self._running_at = (fingerprint, content), asked
-
-    def done(self, fingerprint: str | None = None) -> DoneFiles:
-        return DoneFiles(self.folder, fingerprint or self.require_manifest()["fingerprint"])
+    def done(self, fingerprint: str) -> DoneFiles:
+        return DoneFiles(self.folder, fingerprint)
 
     def note_ending(self, ending: Mapping[str, str] | None) -> None:
-        """Why the last run left the store unfinished; None as the next one begins."""
+        """Record why a run left the store unfinished, or with None remove that record."""
         if ending is None:
-            self.folder.remove_files([_ENDING])
+            self.folder.remove_files([_ENDING_FILE])
         else:
-            self.folder.write(_ENDING, json.dumps(ending).encode())
+            self.folder.write_json({_ENDING_FILE: ending})
 
     def ending(self) -> Any:
-        return self.folder.read_json(_ENDING)
+        return self.folder.read_json(_ENDING_FILE)
 
-    def chunks(self, name: str, scratch: bool = False) -> set[tuple[int, ...]]:
-        """The indices of those that are stored."""
-        keys = (key.split("/") for key in self.folder.find(key_of(name, scratch)))
-        return {tuple(map(int, key[1:])) for key in keys if _is_chunk(key)}
-
-    def _chunk_counts(self, names: Sequence[str]) -> dict[str, int]:
-        if self.local or len(names) == 1:
-            return {name: len(self.chunks(name)) for name in names}
-        found = Counter(name for name, *key in (path.split("/") for path in self.folder.find()) if _is_chunk(key))
-        return {name: found[name] for name in names}
-
-    def finish(self, notes: Mapping[str, list[StoredNotes]]) -> None:
-        manifest = self.require_manifest()
+    def finish(self, job: Job, notes: Mapping[str, list[StoredNotes]]) -> None:
+        """Mark the store as complete, with the notes of all its blocks."""
+        manifest, written, present = self.require_manifest(), job.written_chunks(), self.folder.find()
+        if lost := sorted(name for name, keys in written.items() if keys - present):
+            raise DistreconError(f"{self}: chunks of {lost[0]!r} were deleted during the run. The same command resumes")
         manifest["notes"] = {}
         for stage, blocks in notes.items():
             kept = [dict(block) for block in blocks]
@@ -317,34 +253,51 @@ class Store:
                 manifest["warnings"] += block.pop("warnings", [])
             if any(kept):
                 manifest["notes"][stage] = kept
-        manifest["chunks"] = self._chunk_counts(manifest["arrays"])
+        manifest["chunks"] = {name: len(written[name]) for name in manifest["arrays"]}
         manifest |= {"complete": True, "state": "complete", "warnings": list(dict.fromkeys(manifest["warnings"]))}
-        # One write makes it complete and consolidated, so that a run which is killed leaves both or neither.
-        root = {"zarr_format": 3, "node_type": "group", "attributes": standard(manifest)}
-        self._write_root(root | {"consolidated_metadata": consolidated(self.folder)})
+        self.write_manifest(manifest)
         self._remove_work()
 
     def _remove_work(self) -> None:
-        if self.local:
-            # Freeing gigabytes of files keeps a core busy for seconds.
-            parallel_map(self.folder.remove, [f"{WORK}/{name}" for name in self.folder.list(WORK)])
+        # Deleting gigabytes of files keeps a core busy for seconds.
+        parallel_map(self.folder.remove, [f"{WORK}/{name}" for name in self.folder.list(WORK)])
         self.folder.remove(WORK)
 
-    def tidy(self) -> None:
-        """The last steps for a complete store, which a run that was killed during them has left undone."""
-        if WORK in self.folder.list():
-            self._remove_work()
-        if not (root := self._root()).get("consolidated_metadata"):
-            self._write_root(root | {"consolidated_metadata": consolidated(self.folder)})
+    def tidy(self, manifest: Mapping[str, Any]) -> None:
+        """Restore what a complete store lacks after a killed run, after xarray added an array, or in format 1."""
+        names, root = self.folder.list(), self.root()
+        attrs = root["attributes"] if isinstance(root.get("attributes"), dict) else {}
+        # Someone else's store may be read-only.
+        with suppress(OSError):
+            if WORK in names:
+                self._remove_work()
+            if RECORD not in names:
+                self.folder.write_json({_RECORD_FILE: _group(attrs)})
+            if attrs.get("fingerprint") != manifest["fingerprint"] or not root.get("consolidated_metadata"):
+                restored = _group({**attrs, **manifest}) | {"consolidated_metadata": self._consolidated()}
+                self.folder.write_json({_ROOT_FILE: restored})
 
-    def status(self, *, glance: bool = False) -> Status:
-        """A `glance` lists the record of finished blocks without reading it, and so counts what was cut short."""
-        # The record first: if the run finishes and removes it meanwhile, the manifest then says so.
-        if glance:
-            done = DoneFiles(self.folder, "").count()
-        else:
-            done = Counter({stage: len(blocks.notes) for stage, blocks in self.done().read().items()})
-        manifest = self.require_manifest()
+    def _consolidated(self) -> dict[str, Any]:
+        """Gather the metadata of all arrays, a user's included. Zarr's own walk warns of each other file."""
+
+        def nodes_in(group: str) -> Iterator[tuple[str, Any]]:
+            names = sorted(set(self.folder.list(group)) - {_ROOT_FILE, lease.NAME, WORK, RECORD})
+            keys = [f"{group}/{name}".lstrip("/") for name in names]
+            for key, node in zip(
+                keys, self.folder.read_all_json([f"{key}/zarr.json" for key in keys]).values(), strict=True
+            ):
+                kind = node.get("node_type") if isinstance(node, dict) else None
+                if kind == "array":
+                    yield key, node
+                elif kind == "group":
+                    yield key, node | {"consolidated_metadata": _inline({})}
+                    yield from nodes_in(key)
+
+        return _inline(dict(nodes_in("")))
+
+    def status(self, manifest: Mapping[str, Any] | None = None) -> Status:
+        # The blocks first: if the run finishes and removes their record meanwhile, the manifest then says so.
+        done, manifest = count_done(self.folder), manifest or self.require_manifest()
         stages = []
         for stage in manifest["stages"]:
             marked = min(done[stage["name"]], stage["blocks"])
@@ -353,38 +306,31 @@ class Store:
         finished, total = (sum(stage[key] for stage in stages) for key in ("blocks_done", "blocks_total"))
         return Status(manifest["kind"], manifest["complete"], finished, total, stages, manifest["warnings"])
 
-    def require_complete(self) -> dict[str, Any]:
-        """The manifest of a complete store, and an InputError for anything else."""
-        manifest = self.require_manifest()
-        if not manifest["complete"]:
-            status = self.status()
-            raise InputError(
-                f"{self}: the store is unfinished, with {status.blocks_done} of {status.blocks_total} blocks done. "
-                "Run the command that made it again"
-            )
-        return manifest
 
-    def open(self, chunked: bool = True) -> xr.Dataset:
-        """A complete store, read lazily: through Dask if `chunked`."""
-        import xarray as xr
-
-        from .zarr_arrays import zarr_store
-
-        with self.remembering():
-            self.arrays(self.require_complete()["arrays"])
-            is_consolidated = bool(self._root().get("consolidated_metadata"))
-        chunks: Any = {} if chunked else None
-        with reading_metadata(self, "an array"), reading_chunks(self, "a coordinate"):
-            return xr.open_zarr(zarr_store(self.url), chunks=chunks, consolidated=is_consolidated, zarr_format=3)
+def chunk_index(key: str) -> tuple[str, tuple[int, ...]] | None:
+    """Split the path of a chunk into that of its array and its index. Return None for any other file."""
+    array, is_chunk, index = f"{key}/".partition("/c/")
+    numbers = index.split("/")[:-1]
+    return (array, tuple(map(int, numbers))) if is_chunk and all(map(str.isdecimal, numbers)) else None
 
 
-def _is_chunk(key: Sequence[str]) -> bool:
-    """Of the parts of a path below an array."""
-    return key[:1] == ["c"] and all(map(str.isdecimal, key[1:]))
+def lost_chunks(manifest: Mapping[str, Any], files: Collection[str]) -> dict[str, int]:
+    """Count, by array, the chunks that a complete store with these files has lost."""
+    counts = Counter(chunk[0] for chunk in map(chunk_index, files) if chunk)
+    return {name: count - counts[name] for name, count in manifest.get("chunks", {}).items() if count > counts[name]}
 
 
-def key_of(name: str, scratch: bool) -> str:
-    return f"{WORK}/{name}" if scratch else name
+def fingerprint_of(job: Job) -> str:
+    content = json.dumps([job.request, method_revision(job.kind)], sort_keys=True)
+    return hashlib.sha256(content.encode()).hexdigest()[:32]
+
+
+def _group(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    return {"zarr_format": 3, "node_type": "group", "attributes": standard(dict(attrs))}
+
+
+def _inline(nodes: dict[str, Any]) -> dict[str, Any]:
+    return {"kind": "inline", "must_understand": False, "metadata": nodes}
 
 
 @cache
@@ -397,7 +343,7 @@ def _versions() -> dict[str, str]:
 
 
 def _difference(manifest: Mapping[str, Any], job: Job) -> str | None:
-    """Why the store is not this job's, in words."""
+    """Explain how a store's request differs from a job's, if it does."""
     old, new = manifest["request"], job.request
     if old["kind"] != new["kind"]:
         return f"holds a {old['kind']} result"
@@ -405,7 +351,6 @@ def _difference(manifest: Mapping[str, Any], job: Job) -> str | None:
         changed = [e["name"] for e, pair in zip(job.inputs, new["inputs"], strict=True) if pair not in old["inputs"]]
         return "was made from other inputs" + (f" ({changed[0]} is new or has changed)" if changed else "")
     for name, value in new["settings"].items():
-        # A release that lacked a setting ran as if it were switched off.
-        if old["settings"].get(name) != value and (name in old["settings"] or value not in (False, "none")):
-            return f"was made with other settings ({name} was {old['settings'].get(name)}, and is now {value})"
+        if (before := old["settings"].get(name)) != value:
+            return f"was made with other settings ({name} was {before}, and is now {value})"
     return None

@@ -10,13 +10,13 @@ from distrecon.engine.blocks import tile
 from distrecon.engine.job import ArraySpec, BlockIO, Job, Stage
 from distrecon.errors import InputError
 from distrecon.families.layout import Layout
-from distrecon.families.memory import check_room
+from distrecon.families.memory import check_memory
 from distrecon.families.mrsi.job import convert as mrs
 from distrecon.io.scan.diffusion import converted_table
 from distrecon.io.scan.echoes import open_scan
-from distrecon.io.scan.voxels import ScanReader
-from distrecon.locations import is_location
+from distrecon.io.scan.reader import ScanReader
 from distrecon.settings import ScanInputs
+from distrecon.storage import is_location
 
 
 def plan(inputs: ScanInputs) -> Job:
@@ -26,7 +26,7 @@ def plan(inputs: ScanInputs) -> Job:
         if str(source).lower().endswith((".h5", ".mrd")):
             raise InputError(f"{source}: k-space needs no conversion. `distrecon tgv` reads it a slice at a time")
     scan = open_scan(inputs)
-    check_room(scan.leading[0], 2 * len(scan.parts), 8)
+    check_memory(scan.leading[0], 2 * len(scan.parts), 8)
     reader = ScanReader(scan, inputs.phase_range, for_copy=True)
     layout = Layout(scan.grid, scan.n_frames, scan.repetition_time_s, {"echo": scan.n_echoes})
     arrays = {"magnitude": layout.series("magnitude", "1", "echo")}
@@ -44,17 +44,11 @@ def plan(inputs: ScanInputs) -> Job:
         constants["echo_time_ms"] = np.array(scan.echo_times_ms)
     arrays |= {**layout.coordinate_arrays, "echo": ArraySpec(("echo",), "int32", attrs={"long_name": "echo number"})}
 
-    stage = Stage(
-        "input",
-        partial(_copy, reader.without_voxels()),
-        writes,
-        tile(layout.sizes, {"echo": scan.echoes_per_file}),
-        memory_bytes=8 * 4 * math.prod(scan.grid.shape),
-        on_client=not reader.portable,
-    )
+    blocks = tile(layout.sizes, {"time": 1, "echo": 1})
+    stage = Stage("input", partial(_copy, reader), writes, blocks, memory_bytes=8 * 4 * math.prod(scan.grid.shape))
     stated = ("field_strength_t", "manufacturer", "image_type", "acquisition_type")
     facts = {name: getattr(scan, name) for name in stated}
-    entries = reader.inputs()
+    entries = list(reader.inputs)
     if table := converted_table(scan.leading[0]):
         facts["gradient_table"] = {"bval": table.b_values.tolist(), "bvec": table.vectors.tolist()}
         entries.append(table.entry())
@@ -69,11 +63,12 @@ def plan(inputs: ScanInputs) -> Job:
         attrs={**layout.attrs, **{name: value for name, value in facts.items() if value}},
         inferred={"grid": scan.grid.describe(), **reader.facts()},
         warnings=reader.warnings,
+        scans=list(reader.staged.values()),
     )
 
 
 def _copy(reader: ScanReader, io: BlockIO) -> None:
-    for volume in reader.read(io.block.core["echo"].start // reader.scan.echoes_per_file):
-        io.write("magnitude", volume.magnitude, time=volume.frame, echo=volume.echo)
-        if volume.phase is not None:
-            io.write("phase", volume.phase, time=volume.frame, echo=volume.echo)
+    echo, frame = (io.block.core[dim].start for dim in ("echo", "time"))
+    for name, values in reader.volume(echo, frame)._asdict().items():
+        if values is not None:
+            io.write(name, values, time=frame, echo=echo)

@@ -11,7 +11,7 @@ import pickle
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
-from pathlib import Path
+from pathlib import Path, PurePath
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
@@ -31,9 +31,10 @@ _BOOKKEEPING = (
 )
 
 
-def fingerprint(value: Any) -> str:
-    """Raises whatever pickling raises for a value whose state cannot be read."""
-    return _Digests().of(value).hex()[:16]
+def fingerprint(value: Any) -> tuple[str, set[str]]:
+    """Return a value's digest, and all the texts and paths in it. Raise if its state cannot be read."""
+    digests = _Digests()
+    return digests.of(value).hex()[:16], digests.texts
 
 
 class _Digests:
@@ -41,8 +42,11 @@ class _Digests:
         # With each value, so that no other takes its address.
         self._seen: dict[int, tuple[bytes, Any]] = {}
         self._depth = 0
+        self.texts: set[str] = set()
 
     def of(self, value: Any) -> bytes:
+        if isinstance(value, str | PurePath):
+            self.texts.add(str(value))
         if type(value) in _PLAIN:
             return hashlib.sha256(ascii(value).encode()).digest()
         if id(value) not in self._seen:
@@ -65,7 +69,7 @@ class _Digests:
 
 
 def _parts(value: Any) -> Any:
-    """The values that make this one up."""
+    """Return the values that make up this one."""
     if type(value) in (tuple, list):
         return value
     if type(value) is dict:
@@ -106,7 +110,7 @@ def _module_of(value: Any, name: str) -> str:
 
 
 def _library_name(value: Any, name: str) -> tuple[str, ...]:
-    """Empty unless a library has this very value under this name."""
+    """Name a value by its library and release, if the library has this very value under this name."""
     module = _module_of(value, name)
     found: Any = sys.modules.get(module)
     for word in name.split("."):
@@ -122,13 +126,13 @@ def _members(namespace: Any) -> dict[str, Any]:
 
 
 def _binary(module: str) -> bytes:
-    """The file of a module that the user has compiled."""
+    """Read the file of a module that the user has compiled."""
     file = getattr(sys.modules.get(module), "__file__", None) or ""
     return Path(file).read_bytes() if file.endswith((".so", ".pyd")) else b""
 
 
 def _globals_used(code: CodeType, namespace: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    """Those that the code names and the modules that it imports, also in the functions within it."""
+    """List the globals that the code names and the modules that it imports, also in the functions within it."""
     steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
     for place, step in enumerate(steps):
         if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval in namespace:

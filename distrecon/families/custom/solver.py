@@ -15,6 +15,7 @@ from distrecon.io.grid import SPACE
 from distrecon.numerics.arrays import Array, Shape
 
 from .fingerprint import fingerprint
+from .named_files import named_files
 from .pickling import dumps
 
 # The coordinates, the mask, and the table by which an export knows a diffusion signal.
@@ -34,6 +35,7 @@ class Solver:
     pickled: bytes = field(repr=False)
     """It goes to the workers, and never into a store."""
     digests: dict[str, str]
+    files: list[dict[str, str]]
     warnings: list[str]
 
     @classmethod
@@ -58,15 +60,17 @@ class Solver:
                 f"({describe(error)}). Open files and make locks inside the function"
             ) from error
         try:
-            return cls(name, pickled, {"function": fingerprint(function), "arguments": fingerprint(arguments)}, [])
+            (of_function, in_function), (of_arguments, in_arguments) = fingerprint(function), fingerprint(arguments)
         except Exception as error:
             warning = (
                 f"a later run cannot tell whether {name} is the same ({type(error).__name__}), and will not resume"
             )
-            return cls(name, pickled, {"function": f"unknown-{uuid.uuid4().hex[:16]}"}, [warning])
+            return cls(name, pickled, {"function": f"unknown-{uuid.uuid4().hex[:16]}"}, [], [warning])
+        digests = {"function": of_function, "arguments": of_arguments}
+        return cls(name, pickled, digests, named_files(in_arguments, in_function), [])
 
     def call(self, values: Array, leading: Shape) -> dict[str, Array]:
-        """Each output's shape must begin with `leading`."""
+        """Call the function. Each output's shape must begin with `leading`."""
         # A copy for each call, so that a function that changes its arguments or globals affects no other block.
         function, arguments = pickle.loads(self.pickled)
         returned = function(values, **arguments)
@@ -99,7 +103,7 @@ class Solver:
         return array.astype(array.dtype.newbyteorder("="), copy=False)
 
     def outputs(self, values: Array, leading: Shape) -> dict[str, Output]:
-        """What a trial on these values returns, which every block must then match."""
+        """Describe what a trial on these values returns, which every block must then match."""
         found = {name: Output(a.dtype, a.shape[len(leading) :]) for name, a in self.call(values, leading).items()}
         if len({name.lower() for name in found}) < len(found):
             raise InputError(f"{self.name} returned names that differ only in case, which many disks cannot tell apart")

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from distrecon.errors import InputError
 from distrecon.io.scan.gradients import table_texts
-from distrecon.locations import as_path, cause_of, is_taken, write_whole
 from distrecon.numerics.arrays import Array
+from distrecon.storage import as_path, cause_of, is_taken, write_whole
 
 from .methods.qspace.lattice import Lattice
 from .methods.qspace.sampling import acquisition_order, choose_points

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from distrecon.engine.store.reading import open_contents
 from distrecon.engine.store.store import Store
 from distrecon.errors import InputError
 from distrecon.io.grid import Grid
@@ -25,12 +26,12 @@ class Tracts:
 
 
 def track_store(store: Store, path: Path, settings: TrackSettings) -> Tracts:
-    manifest = store.require_complete()
-    if "peaks" not in manifest["arrays"]:
+    manifest, arrays = open_contents(store)
+    if "peaks" not in arrays:
         raise InputError(f"{store}: holds a {manifest['kind']} result, and tracking needs one of dsi or tgv")
     check_target(path)
-    peaks, fa, mask = (store.array(name)[...] for name in ("peaks", "fa", "mask"))
-    grid, allowed = Grid.from_attrs(mask.shape, manifest), mask & (fa >= settings.min_fa)
+    peaks, fa, mask = (arrays[name][...] for name in ("peaks", "fa", "mask"))
+    grid, allowed = Grid.from_attrs(mask.shape, arrays["mask"].attrs), mask & (fa >= settings.min_fa)
     seed_mask = allowed if settings.seed_mask is None else read_mask(settings.seed_mask, "seed_mask", grid)[0]
     streamlines = track(peaks, allowed, seed_mask, grid, settings)
     if not streamlines:

@@ -4,22 +4,20 @@ import hashlib
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from distrecon.errors import InputError
-from distrecon.locations import is_url, list_url, version_in
+from distrecon.storage import at_once, backend_of
+from distrecon.storage.backend import Entry
 
 from .inheritance import DESCRIPTION, stem
 
 DATATYPES = ("anat", "func", "dwi", "mrs")
 _SIDE_FILES = (".json", ".bval", ".bvec")
-_LISTINGS_AT_ONCE = 16
 _COIL = re.compile(r"_coil-[A-Za-z]{0,8}\d{1,4}_")
 
-Listing = dict[str, tuple[int, Any]]
-"""Each entry's size, and a mark that changes when it is written."""
+Listing = dict[str, Entry]
 
 
 class BidsScan(NamedTuple):
@@ -48,7 +46,7 @@ class BidsScan(NamedTuple):
 
 def find_scans(dataset: Path, participants: Sequence[str] = (), sessions: Sequence[str] = ()) -> list[BidsScan]:
     """Labels may come with their prefix or without. None means all."""
-    root = _list(dataset)
+    root = backend_of(dataset).entries(dataset)
     if DESCRIPTION not in root:
         cause = f"it has no {DESCRIPTION}" if root else "the folder is empty, or does not exist"
         raise InputError(f"{dataset}: not a BIDS dataset: {cause}")
@@ -56,12 +54,8 @@ def find_scans(dataset: Path, participants: Sequence[str] = (), sessions: Sequen
     wanted = dict.fromkeys(f"sub-{label.removeprefix('sub-')}" for label in participants) or found
     if missing := [name for name in wanted if name not in root]:
         raise InputError(f"{dataset}: there is no {missing[0]}")
-    with ThreadPoolExecutor(_LISTINGS_AT_ONCE if is_url(dataset) else 1) as pool:
-        scans = [
-            scan
-            for some in pool.map(lambda name: list(_scans(dataset, name, _side_files(root))), wanted)
-            for scan in some
-        ]
+    found_by_subject = at_once(lambda name: list(_scans(dataset, name, _side_files(root))), list(wanted), dataset)
+    scans = [scan for some in found_by_subject for scan in some]
     labels = {f"ses-{label.removeprefix('ses-')}" for label in sessions}
     if missing := sorted(labels - {scan.session for scan in scans}):
         raise InputError(f"{dataset}: there is no scan in {missing[0]}")
@@ -69,7 +63,7 @@ def find_scans(dataset: Path, participants: Sequence[str] = (), sessions: Sequen
 
 
 def _scans(dataset: Path, folder: str, inherited: list[tuple[str, Any]]) -> Iterator[BidsScan]:
-    listing, depth = _list(dataset / folder), folder.count("/")
+    listing, depth = backend_of(dataset).entries(dataset / folder), folder.count("/")
     sides = [*inherited, *_side_files(listing)]
     if folder.rsplit("/", 1)[-1] not in DATATYPES:
         for name in sorted(listing):
@@ -109,14 +103,3 @@ def _parse(name: str, varying: tuple[str, ...]) -> tuple[str, str, str | None]:
 
 def _side_files(listing: Listing) -> list[tuple[str, Any]]:
     return [entry for entry in sorted(listing.items()) if entry[0].lower().endswith(_SIDE_FILES)]
-
-
-def _list(folder: Path) -> Listing:
-    """Links are followed. One that is broken, as DataLad leaves them, is listed and fails when it is read."""
-    try:
-        if is_url(folder):
-            return {name: (entry["size"] or 0, version_in(entry)) for name, entry in list_url(folder).items()}
-        states = {path.name: path.stat() if path.exists() else path.lstat() for path in folder.iterdir()}
-        return {name: (state.st_size, (state.st_mtime_ns, state.st_ctime_ns)) for name, state in states.items()}
-    except (FileNotFoundError, NotADirectoryError):
-        return {}

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from distrecon.errors import InputError
-from distrecon.locations import walk
+from distrecon.storage import walk
 
 from .names import may_hold_scans
 from .spaces import template_in

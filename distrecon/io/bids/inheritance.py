@@ -7,13 +7,13 @@ from functools import cache
 from pathlib import Path
 
 from distrecon.errors import InputError
-from distrecon.locations import is_url
+from distrecon.storage import as_path, canonical
 
 DESCRIPTION = "dataset_description.json"
 
 
 def stem(path: Path) -> str:
-    return re.sub(r"\.(nii(\.gz)?|json)$", "", path.name, flags=re.IGNORECASE)
+    return re.sub(r"\.(nii(\.gz|\.zarr)?|json)$", "", path.name, flags=re.IGNORECASE)
 
 
 class Inheritance:
@@ -26,7 +26,7 @@ class Inheritance:
     def levels(self, image: Path) -> list[Path]:
         """The folders from the dataset's root down to the image's own. Empty if it is in no dataset."""
         # Behind a `..`, the folders that a path names are not those that hold the file.
-        own = image.parent.resolve() if ".." in image.parts and not is_url(image) else image.parent
+        own = as_path(canonical(image.parent)) if ".." in image.parts else image.parent
         folders = [own, *own.parents]
         root = next((i for i, folder in enumerate(folders) if self._is_root(folder)), -1)
         return folders[: root + 1][::-1]
@@ -57,8 +57,8 @@ def _parts(name: str) -> tuple[str, frozenset[str]]:
     return suffix, frozenset(entities)
 
 
-def are_rivals(first: Path, second: Path) -> bool:
-    """BIDS allows one applicable file in a folder. Of two, one may still be plainly the more specific."""
+def conflict(first: Path, second: Path) -> bool:
+    """Tell whether two files apply at one level with neither the more specific, which BIDS does not allow."""
     ours, theirs = _parts(first.stem)[1], _parts(second.stem)[1]
     return first.parent == second.parent and not (ours <= theirs or theirs <= ours)
 
@@ -70,7 +70,7 @@ def find_table(image: Path, suffix: str) -> Path | None:
     tables = Inheritance(f".{suffix}")
     for folder in reversed(tables.levels(image)):
         if found := tables.applying(folder, image):
-            if rivals := [path for path in found if are_rivals(path, found[-1])]:
+            if rivals := [path for path in found if conflict(path, found[-1])]:
                 raise InputError(f"{image}: both {rivals[0]} and {found[-1].name} apply to it. Give --{suffix}")
             return found[-1]
     return None

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from distrecon.errors import InputError
 from distrecon.io.limits import SEARCHED
-from distrecon.locations import walk
+from distrecon.storage import walk
 
 from .inheritance import stem
 
@@ -75,8 +75,13 @@ def natural(text: str) -> str:
 
 
 def is_image(name: str) -> bool:
-    """macOS leaves a hidden file of the same ending beside each one that it copies."""
-    return name.lower().endswith((".nii", ".nii.gz")) and not name.startswith(".")
+    """Tell a NIfTI or NIfTI-Zarr image by its name. macOS leaves a hidden file beside each one that it copies."""
+    return name.lower().endswith((".nii", ".nii.gz", ".nii.zarr")) and not name.startswith(".")
+
+
+def is_folder(path: Path) -> bool:
+    """Tell a folder of scans from an image, which in NIfTI-Zarr is a folder too."""
+    return not path.name.lower().endswith(".nii.zarr") and path.is_dir()
 
 
 def may_hold_scans(folder: str) -> bool:
@@ -85,7 +90,7 @@ def may_hold_scans(folder: str) -> bool:
 
 def images_at(folder: Path) -> list[Path]:
     """Those in a folder itself."""
-    entries = list(folder.iterdir()) if folder.is_dir() else []
+    entries = list(folder.iterdir()) if is_folder(folder) else []
     SEARCHED.check(folder, len(entries))
     return sorted(path for path in entries if is_image(path.name))
 
@@ -95,8 +100,8 @@ def images_in(folder: Path) -> list[Path]:
     files, seen = [], 0
     for root, folders, names in walk(folder):
         SEARCHED.check(folder, seen := seen + len(folders) + len(names))
+        files += [root / n for n in [*names, *folders] if is_image(n) and (n in names or not is_folder(root / n))]
         folders[:] = [n for n in folders if may_hold_scans(n)]
-        files += [root / n for n in names if is_image(n)]
         if root == folder and any(parse_name(path).part for path in files):
             break
     if not files:

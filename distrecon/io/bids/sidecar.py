@@ -14,9 +14,9 @@ from typing import Any
 from distrecon.errors import InputError
 from distrecon.io.text.encodings import read_text
 from distrecon.io.text.json import JsonObject, parse_object
-from distrecon.locations import fetch_starts
+from distrecon.storage import backend_of
 
-from .inheritance import Inheritance, are_rivals, stem
+from .inheritance import Inheritance, conflict, stem
 
 # Wide enough for any time, field or frequency, even in the wrong unit, which gets a message of its own.
 _LEAST, _MOST = 1e-9, 1e12
@@ -71,9 +71,9 @@ class Sidecar:
             old, source = self.entries.get(key, (value, path))
             if key in found.repeated:
                 self.doubts[key] = f"{path}: {key} is given twice, with different values. Remove one"
-            elif old != value and are_rivals(source, path):
+            elif old != value and conflict(source, path):
                 self.doubts[key] = f"{source} and {path.name} both apply, and disagree on {key}. Remove it from one"
-            elif not are_rivals(source, path):
+            elif not conflict(source, path):
                 self.doubts.pop(key, None)
             self.entries[key] = (value, path)
 
@@ -106,7 +106,8 @@ def read_sidecars(images: Sequence[Path], *, tolerant: bool = False) -> list[Sid
     One that is `tolerant` passes over the files that it cannot read.
     """
     files, read = _remembered.get() or _memory()
-    fetch_starts([image.with_name(f"{stem(image)}.json") for image in images])
+    if images:
+        backend_of(images[0]).prefetch([image.with_name(f"{stem(image)}.json") for image in images])
     sidecars = [Sidecar() for _ in images]
     for image, sidecar in zip(images, sidecars, strict=True):
         for folder in files.levels(image) or [image.parent]:

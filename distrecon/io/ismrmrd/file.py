@@ -12,15 +12,15 @@ import numpy as np
 from isal import isal_zlib
 
 from distrecon.errors import InputError
-from distrecon.locations import version_of
 from distrecon.numerics.arrays import Array
 from distrecon.numerics.runtime.threads import parallel_map
+from distrecon.storage import version_of
 
 from .epi import Epi
 from .hdf5 import hdf5_errors, open_group
 from .header import MAX_XML_BYTES, Protocol, RawHeader, parse_header
 from .readouts import LAYOUT, EpiReadouts, Readouts
-from .table import Table, open_table
+from .table import Table
 
 # Their order goes into the checksums that stores keep.
 _FIELDS = ("flags", "idx", "encoding_space_ref", *LAYOUT, "position", "read_dir", "phase_dir", "slice_dir")
@@ -48,7 +48,7 @@ class RawFile:
         with open_group(self.path) as group:
             if version_of(self.path) != self.stamp:
                 raise InputError(f"{self.path}: the file changed while it was being read")
-            table = open_table(group["data"], ("flags", *LAYOUT))
+            table = Table(group["data"], ("flags", *LAYOUT))
             yield EpiReadouts(table, self.header, self.epi) if self.epi else Readouts(table, self.header)
 
     def entry(self, role: str) -> dict[str, str]:
@@ -87,7 +87,7 @@ def survey_file(path: Path) -> tuple[RawFile, Protocol, Array]:
     path = path.absolute()
     with hdf5_errors(path), open_group(path) as group:
         stamp, (header, protocol) = version_of(path), _header(group, path)
-        table, rows = open_table(group["data"], _FIELDS), range(len(group["data"]))
+        table, rows = Table(group["data"], _FIELDS), range(len(group["data"]))
         # A few at a time, since a damaged table may claim any number of rows.
         batches = [
             batch

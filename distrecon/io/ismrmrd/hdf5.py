@@ -10,7 +10,7 @@ from typing import Any
 import h5py
 
 from distrecon.errors import InputError
-from distrecon.locations import cause_of, kept_copy
+from distrecon.storage import cause_of, local_copy
 
 _lock = threading.Lock()
 _handles: dict[tuple[int, int], Any] = {}
@@ -21,7 +21,7 @@ _readers = Counter[tuple[int, int]]()
 def open_group(path: Path) -> Iterator[Any]:
     """The group that holds the header and the acquisitions."""
     try:
-        with kept_copy(path) as local, _shared_handle(local, path) as file:
+        with local_copy(path) as local, _shared_handle(local, path) as file:
             groups = {key: g for key, g in file.items() if isinstance(g, h5py.Group) and "xml" in g and "data" in g}
             if "dataset" not in groups and len(groups) != 1:
                 raise InputError(f"{path}: not an ISMRMRD scan: it has no group 'dataset' with 'xml' and 'data'")

@@ -13,8 +13,8 @@ from isal import isal_zlib
 
 from distrecon.errors import InputError
 from distrecon.io.grid import Grid
-from distrecon.locations import as_path, is_location
 from distrecon.numerics.arrays import Array, Mask
+from distrecon.storage import as_path, is_location
 
 from .epi import Epi, find_navigators, sweep_of
 from .file import RawFile, read_trajectory, survey_file

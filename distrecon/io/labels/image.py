@@ -12,11 +12,12 @@ from isal import isal_zlib
 
 from distrecon.errors import InputError
 from distrecon.io.bids.spaces import refuse_template
+from distrecon.io.coordinates import grid_of
 from distrecon.io.grid import Grid
-from distrecon.io.images import Checksum, Image, open_image
+from distrecon.io.images import ArrayImage, Checksum, Image, open_image
 from distrecon.io.limits import Limit
-from distrecon.locations import as_path, is_location
 from distrecon.numerics.arrays import Array, Mask
+from distrecon.storage import as_path, is_location
 
 from .mgh import ENDINGS, open_mgh
 from .names import find_names, read_names
@@ -103,7 +104,7 @@ def open_volume(source: Any, role: str, grid: Grid) -> Image:
         raise InputError(f"{image.name}: the {role} must be one volume, and this has {math.prod(image.extra)}")
     if image.dtype.kind == "c":
         raise InputError(f"{image.name}: holds complex numbers, which cannot be the {role}")
-    if not is_location(source) and "affine" not in getattr(source, "attrs", {}) and image.grid.shape != grid.shape:
+    if isinstance(image, ArrayImage) and image.grid.shape != grid.shape and not grid_of(image.data, image.name):
         raise InputError(f"{image.name}: an array that is not on the scan's grid needs an 'affine' attribute")
     return image
 

@@ -10,7 +10,7 @@ from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHHeader
 from distrecon.errors import InputError
 from distrecon.io.grid import Grid
 from distrecon.io.nifti.file import MAX_VOXELS, NiftiImage
-from distrecon.locations import cause_of, open_binary
+from distrecon.storage import cause_of, open_binary
 
 ENDINGS = (".mgz", ".mgh", ".mgh.gz")
 _DTYPES = {0: "u1", 1: ">i4", 3: ">f4", 4: ">i2", 10: ">u2"}
@@ -46,4 +46,4 @@ def open_mgh(path: Path) -> NiftiImage:
     is_oriented = int.from_bytes(start[28:30], "big", signed=True) > 0
     with np.errstate(all="ignore"):
         grid = Grid(tuple(shape), header.get_affine().astype(float), code=int(is_oriented)).check(str(path))
-    return NiftiImage(path, grid, (frames,), dtype, DATA_OFFSET, 1.0, 0.0, None)
+    return NiftiImage(name=str(path), grid=grid, extra=(frames,), dtype=dtype, path=path, offset=DATA_OFFSET)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from distrecon.errors import InputError
-from distrecon.io.bids.inheritance import Inheritance, are_rivals, stem
+from distrecon.io.bids.inheritance import Inheritance, conflict, stem
 from distrecon.io.text.encodings import read_text
 
 _INDEX_COLUMNS, _NAME_COLUMNS = ("index", "id", "number", "value", "label"), ("name", "region", "structure", "label")
@@ -83,7 +83,7 @@ def find_names(image: Path, tables: Inheritance | None = None) -> Path | None:
             levels.insert(0, levels[0].parent)
     for folder in reversed(levels):
         if found := tables.applying(folder, image):
-            if rivals := [path for path in found if are_rivals(path, found[-1])]:
+            if rivals := [path for path in found if conflict(path, found[-1])]:
                 raise InputError(
                     f"{rivals[0]} and {found[-1].name} both name the labels of {stem(image)}. Give --names"
                 )

@@ -1,10 +1,10 @@
-"""NIfTI-1 and NIfTI-2 files, a volume at a time. nibabel knows the header; isal does the gzip."""
+"""Reads NIfTI-1 and NIfTI-2 files, a volume at a time. nibabel parses the header, and isal inflates."""
 
 import math
 import struct
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +14,9 @@ from isal import igzip, isal_zlib
 
 from distrecon.errors import InputError
 from distrecon.io.grid import MM_PER_UNIT, Grid
-from distrecon.io.temporary import is_temporary
-from distrecon.locations import cause_of, open_binary, read_start, writing
+from distrecon.io.volumes import Image
 from distrecon.numerics.arrays import Array, Shape
-
-from .deflate import write_deflated
+from distrecon.storage import cause_of, open_binary
 
 MAX_VOXELS = 2**29
 MAX_HEADER_BYTES = 16 * 2**20
@@ -30,9 +28,6 @@ _LARGE_BYTES, _DOUBTFUL_RATIO = 2**26, 32
 _FARTHEST_MM = 1e9
 _LINE_ENDS = b"\r\n\x1a\n"
 _HEADERS = {348: (nib.Nifti1Header, b"n+1"), 540: (nib.Nifti2Header, b"n+2")}
-# A gzip header with a comment and no time stamp. Any program that saves the image again drops the
-# comment, which it would not do with a mark in the NIfTI header.
-_MARK = _GZIP_MAGIC + b"\x08\x10\0\0\0\0\0\xffdistrecon "
 
 
 @contextmanager
@@ -52,34 +47,29 @@ def _reading(path: Path, request_bytes: int = 2**16) -> Iterator[Any]:
         raise InputError(f"{path}: {cause_of(error)}") from None
 
 
-@dataclass(frozen=True)
-class NiftiImage:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NiftiImage(Image):
     path: Path
-    grid: Grid
-    extra: Shape
-    dtype: np.dtype[Any]
     offset: int
-    slope: float
-    intercept: float
-    step_s: float | None
-    portable: bool = True
+    """Where the voxels begin in the file."""
 
-    @property
-    def name(self) -> str:
-        return str(self.path)
+    def volumes(self, numbers: Sequence[int] | None = None) -> Iterator[Array]:
+        return (
+            self._stream(range(self.count) if numbers is None else numbers)
+            if not self.array
+            else super().volumes(numbers)
+        )
 
-    def volumes(self, indices: Iterable[int] | None = None) -> Iterator[Array]:
-        """All, or those with these ascending numbers."""
+    def _stream(self, numbers: Sequence[int]) -> Iterator[Array]:
         size = math.prod(self.grid.shape) * self.dtype.itemsize
-        count = math.prod(self.extra)
+        count = self.count
         with _reading(self.path, 16 * 2**20) as file:
             position = None
-            for index in range(count) if indices is None else indices:
+            for index in numbers:
                 if index != position:
                     file.seek(self.offset + index * size)
                 position = index + 1
-                buffer = np.empty(size, np.uint8)
-                if file.readinto(buffer) != size:
+                if len(content := file.read(size)) != size:
                     raise InputError(
                         f"{self.path}: the file is truncated: its header claims {count} volumes of "
                         f"{self.grid.describe()}, and the data ends in volume {index + 1}"
@@ -87,16 +77,34 @@ class NiftiImage:
                 # Reaching the end is what makes gzip check its checksum, and the image may end before the file does.
                 while index == count - 1 and isinstance(file, igzip.IGzipFile) and file.read(2**20):
                     pass
-                yield buffer.view(self.dtype).reshape(self.grid.shape, order="F")
+                yield np.frombuffer(content, self.dtype).reshape(self.grid.shape, order="F")
 
 
 def open_nifti(path: Path) -> NiftiImage:
-    """Read and check the header alone."""
+    """Read and check the header of a NIfTI file, or of a NIfTI-Zarr folder."""
     path = path.absolute()
+    if _is_nifti_zarr(path):
+        # Imported late, since most commands that read a header need no Zarr.
+        from .zarr import open_nifti_zarr
+
+        start, array = open_nifti_zarr(path)
+        image = _describe(path, _parse_header(path, start))
+        if sorted(n for n in array.values.shape if n > 1) != sorted(n for n in image.grid.shape + image.extra if n > 1):
+            raise InputError(f"{path}: its array has the shape {array.values.shape}, which its header does not give")
+        return replace(image, dtype=array.values.dtype, array=array)
     with _reading(path) as file:
         start = file.read(max(_HEADERS))
         compressed = isinstance(file, igzip.IGzipFile)
-    header = _parse_header(path, start)
+    image = _describe(path, header := _parse_header(path, start))
+    _check_length(image, compressed, int(header["bitpix"]))
+    return image
+
+
+def _is_nifti_zarr(path: Path) -> bool:
+    return path.suffix.lower() == ".zarr"
+
+
+def _describe(path: Path, header: Any) -> NiftiImage:
     if not 0 <= header["dim"][0] < 8:
         raise InputError(f"{path}: the NIfTI header is damaged: it claims {header['dim'][0]} dimensions")
     try:
@@ -112,25 +120,38 @@ def open_nifti(path: Path) -> NiftiImage:
         raise InputError(f"{path}: the image is empty: its header gives the shape {shape}")
     if dtype.kind not in "iufc":
         raise InputError(f"{path}: holds {header.get_value_label('datatype')} values. Convert it to float32")
-    claimed, held = offset + math.prod(shape) * dtype.itemsize, path.stat().st_size
+    seconds = {8: 1.0, 16: 1e-3, 24: 1e-6}.get(int(header["xyzt_units"]) & 0x38, 0.0) * float(header["pixdim"][4])
+    return NiftiImage(
+        name=str(path),
+        grid=grid.check(str(path)),
+        extra=shape[3:],
+        dtype=dtype,
+        slope=slope or 1.0,
+        intercept=intercept or 0.0,
+        step_s=seconds if 0 < seconds < math.inf else None,
+        path=path,
+        offset=offset,
+    )
+
+
+def _check_length(image: NiftiImage, compressed: bool, bits: int) -> None:
+    """Refuse a file that cannot hold what its header claims, before any memory is set aside for it."""
+    path, offset, voxels, size = image.path, image.offset, math.prod(image.grid.shape), image.dtype.itemsize
+    claimed, held = offset + voxels * image.count * size, path.stat().st_size
     cut = InputError(f"{path}: the file is truncated: its header claims {claimed:,} bytes, and it holds {held:,}")
     if claimed > held * (_DEFLATE_MAX_RATIO if compressed else 1):
         raise cut
     if offset > MAX_HEADER_BYTES:
         raise InputError(f"{path}: its header is over the limit of {MAX_HEADER_BYTES // 2**20} MiB")
-    if math.prod(grid.shape) > MAX_VOXELS:
-        raise InputError(f"{path}: {grid.describe()} is over the limit of {MAX_VOXELS:,} voxels in a volume")
-    volume_bytes = math.prod(grid.shape) * dtype.itemsize
-    if volume_bytes > _LARGE_BYTES and claimed > held * _DOUBTFUL_RATIO and not _holds(path, offset + volume_bytes):
+    if voxels > MAX_VOXELS:
+        raise InputError(f"{path}: {image.grid.describe()} is over the limit of {MAX_VOXELS:,} voxels in a volume")
+    if voxels * size > _LARGE_BYTES and claimed > held * _DOUBTFUL_RATIO and not _holds(path, offset + voxels * size):
         raise cut
     # Some writers leave bitpix unset or stale. It is believed only if the file has the length that it implies.
-    bits = int(header["bitpix"])
-    if bits in (16, 32, 64, 128) and bits > 8 * dtype.itemsize and _holds(path, offset + math.prod(shape) * bits // 8):
-        raise InputError(f"{path}: the NIfTI header is damaged: its datatype is {dtype.name}, and its bitpix {bits}")
-    seconds = {8: 1.0, 16: 1e-3, 24: 1e-6}.get(int(header["xyzt_units"]) & 0x38, 0.0) * float(header["pixdim"][4])
-    step = seconds if 0 < seconds < math.inf else None
-    grid, portable = grid.check(str(path)), not is_temporary(path)
-    return NiftiImage(path, grid, shape[3:], dtype, offset, slope or 1.0, intercept or 0.0, step, portable)
+    if bits in (16, 32, 64, 128) and bits > 8 * size and _holds(path, offset + voxels * image.count * bits // 8):
+        raise InputError(
+            f"{path}: the NIfTI header is damaged: its datatype is {image.dtype.name}, and its bitpix {bits}"
+        )
 
 
 def _holds(path: Path, length: int) -> bool:
@@ -140,9 +161,14 @@ def _holds(path: Path, length: int) -> bool:
 
 
 def read_extensions(image: NiftiImage) -> tuple[Any, list[tuple[int, bytes]]]:
-    """nibabel's view of the header, and the code and content of each extension."""
-    with _reading(image.path) as file:
-        start = file.read(image.offset)
+    """Return nibabel's view of the header, and the code and content of each extension."""
+    if _is_nifti_zarr(image.path):
+        from .zarr import open_nifti_zarr
+
+        start = open_nifti_zarr(image.path)[0]
+    else:
+        with _reading(image.path) as file:
+            start = file.read(image.offset)
     header = _parse_header(image.path, start)
     found: list[tuple[int, bytes]] = []
     at = header.single_vox_offset
@@ -169,7 +195,7 @@ def _parse_header(path: Path, start: bytes) -> Any:
             if len(start) < size:
                 raise InputError(f"{path}: the file is truncated, inside its header")
             header = kind(start[:size], endianness=order, check=False)
-            if header["magic"].item()[:3] != magic:
+            if header["magic"].item()[:3] != magic and not _is_nifti_zarr(path):
                 raise InputError(f"{path}: not a single-file NIfTI image; convert it to .nii or .nii.gz")
             if magic == b"n+2" and start[8:12] not in (_LINE_ENDS, bytes(4)):
                 raise InputError(f"{path}: the file is damaged: it was copied as text, which changed its line ends")
@@ -206,53 +232,3 @@ def _qform(header: Any) -> Array:
     if 1 < sum(float(header[f"quatern_{part}"]) ** 2 for part in "bcd") < 1.001:
         header.quaternion_threshold = 0.001
     return np.asarray(header.get_qform())
-
-
-def write_nifti(
-    path: Path,
-    volumes: Iterable[Array],
-    grid: Grid,
-    dtype: Any,
-    *,
-    extra: Shape = (),
-    step_s: float | None = None,
-    description: str = "",
-    intent_name: str = "",
-    extensions: Sequence[tuple[int, bytes]] = (),
-    nifti2: bool = False,
-    mark: str,
-) -> None:
-    """Stream volumes into a .nii.gz that appears whole or not at all. `read_mark` gives `mark` back."""
-    shape = (*grid.shape, *extra)
-    header: Any = nib.Nifti1Header() if max(shape) < 2**15 and not nifti2 else nib.Nifti2Header()
-    from_mm = np.diag([*[1 / MM_PER_UNIT[grid.unit]] * 3, 1])
-    header.set_data_dtype(dtype)
-    header.set_data_shape(shape)
-    if grid.scanner_affine is None:
-        header.set_qform(from_mm @ grid.affine, grid.code)
-    else:
-        header.set_qform(from_mm @ grid.scanner_affine, 1)
-    header.set_sform(from_mm @ grid.affine, grid.code)
-    header.set_xyzt_units(grid.unit, "sec" if step_s else None)
-    header.set_slope_inter(1, 0)
-    padded = [(code, content + bytes(-(len(content) + 8) % 16)) for code, content in extensions]
-    extended = b"".join(struct.pack("=ii", len(content) + 8, code) + content for code, content in padded)
-    header.set_data_offset(header.single_vox_offset + len(extended))
-    header["intent_name"] = intent_name.encode("ascii")
-    header["pixdim"][4] = step_s or 1
-    header["descrip"] = description.encode("ascii", "replace")[:79]
-
-    def pieces() -> Iterator[Any]:
-        yield header.binaryblock + bytes([bool(extended), 0, 0, 0]) + extended
-        for volume in volumes:
-            yield np.asarray(volume, dtype).ravel(order="F").view(np.uint8)
-
-    with writing(path) as partial, partial.open("xb") as file:
-        file.write(_MARK + mark.encode("ascii") + b"\0")
-        write_deflated(file, pieces())
-
-
-def read_mark(path: Path) -> str | None:
-    """The mark of a file that `write_nifti` made, and None for anything else."""
-    start = read_start(path, 256)
-    return start[len(_MARK) :].split(b"\0")[0].decode("ascii", "replace") if start.startswith(_MARK) else None

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from distrecon.errors import InputError
-from distrecon.io.images import ArrayImage, Image, Selection
 from distrecon.io.limits import COILS, ECHOES, FRAMES
+from distrecon.io.volumes import Image, Selection
 from distrecon.numerics.arrays import Array
 
 # The cosine between coarse magnitudes. Frames of a moving head stay above 0.97, and the coils of an array below 0.8.
@@ -19,10 +19,10 @@ _SETTLE = "Say what the axes hold with --axes, as in"
 
 
 def infer_axes(images: Sequence[Image], n_times: int) -> tuple[str, ...]:
-    """From the shapes of one coil's files, and the number of echo times, which is 0 if none is known."""
+    """Infer the axes from the shapes of one coil's files and the number of echo times, which is 0 if none is known."""
     first = images[0]
     lengths, name = [n for n in first.extra if n > 1], first.name
-    if isinstance(first, ArrayImage) and "coil" in first.extra_dims:
+    if "coil" in first.extra_dims:
         named = zip(first.extra_dims, first.extra, strict=True)
         return tuple("coil" if dim == "coil" else "frame" for dim, n in named if n > 1)
     shape = " × ".join(map(str, lengths))
@@ -47,7 +47,7 @@ def infer_axes(images: Sequence[Image], n_times: int) -> tuple[str, ...]:
 
 
 def volume_table(image: Image, axes: Sequence[str], n_times: int) -> Array:
-    """The numbers of an image's volumes, indexed by coil, echo and frame."""
+    """Tabulate the numbers of an image's volumes, indexed by coil, echo and frame."""
     lengths = list(image.extra) if len(axes) == len(image.extra) else [n for n in image.extra if n > 1]
     if len(axes) != len(lengths):
         shape = (*image.grid.shape, *image.extra)
@@ -72,14 +72,14 @@ def volume_table(image: Image, axes: Sequence[str], n_times: int) -> Array:
 
 
 def by_coil(image: Image, table: Array, whole: bool) -> list[list[Image]]:
-    """For each coil, an image for each echo. The image may stay `whole` if it is in the order of a `Scan`."""
+    """Split an image by coil and echo. The image may stay `whole` if it is in the order of a `Scan`."""
     if len(table) == 1 and (table.shape[1] == 1 or whole) and (table.ravel() == np.arange(table.size)).all():
         return [[image]]
-    return [[Selection(image, tuple(frames.tolist())) for frames in echoes] for echoes in table]
+    return [[Selection.of(image, frames.tolist()) for frames in echoes] for echoes in table]
 
 
 def coarse(magnitude: Array) -> Array:
-    """Sums over a few large blocks, which neither noise nor a moving head changes much."""
+    """Sum over a few large blocks, which neither noise nor a moving head changes much."""
     magnitude = np.nan_to_num(magnitude, nan=0, posinf=0, neginf=0)
     for axis, length in enumerate(magnitude.shape):
         starts = np.unique(np.arange(_BLOCKS) * length // _BLOCKS)
@@ -88,7 +88,7 @@ def coarse(magnitude: Array) -> Array:
 
 
 def likeness(volumes: Sequence[Array]) -> float:
-    """The median cosine between the first volume and the others, over those that hold any signal."""
+    """Return the median cosine between the first volume and the others, over those that hold any signal."""
     with np.errstate(all="ignore"):
         units = [volume.ravel() / norm for volume in volumes if 0 < (norm := np.linalg.norm(volume)) < np.inf]
     return float(np.median([abs(np.vdot(units[0], other)) for other in units[1:]] or 1))

@@ -1,12 +1,13 @@
 """Combines receive coils by the phase offsets that their echoes show.
 
 This is MCPC-3D-S: Eckstein et al., Computationally efficient combination of multi-channel phase data from
-multi-echo acquisitions (ASPIRE). Coils are read one at a time, twice.
+multi-echo acquisitions (ASPIRE). Coils are read one at a time.
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ import scipy
 
 from distrecon.errors import InputError
 from distrecon.io.grid import Grid
-from distrecon.io.images import Image, ScratchImage, Selection
+from distrecon.io.staged import VolumeFile, staging_folder
+from distrecon.io.volumes import WHOLE, Image
 from distrecon.numerics.arrays import Array, Floats, Shape
 from distrecon.numerics.runtime.threads import check_cancelled, parallel_map, threads
 
@@ -32,7 +34,7 @@ Frames = Callable[[int, int], Iterator[Array]]
 
 
 def coil_after_coil(scan: Scan) -> Scan:
-    """The scan as if its coils were further echoes, in an image each."""
+    """Describe the scan as if its coils were further echoes, in an image each."""
     name, count = scan.leading[0].name, len(scan.coils)
     if len(scan.parts) == 1 or scan.n_echoes == 1 or not scan.echo_times_ms:
         lack = "no phase" if len(scan.parts) == 1 else "one echo" if scan.n_echoes == 1 else "no --echo-times"
@@ -40,29 +42,29 @@ def coil_after_coil(scan: Scan) -> Scan:
             f"{name}: the scan has {count} uncombined coils and {lack}. The coils' own phases are found from two "
             "or more echoes of known times. Without them, use the scanner's combined images"
         )
-    unpacked: dict[int, Image] = {}
-
-    def seekable(image: Image) -> Image:
-        """A compressed file would be inflated from its start for every piece."""
-        if not isinstance(image, Selection) or not image.name.lower().endswith(".gz"):
-            return image
-        if id(image.whole) not in unpacked:
-            unpacked[id(image.whole)] = scratch = ScratchImage(image.whole)
-            for index, volume in enumerate(image.whole.volumes()):
-                scratch.write(index, volume)
-        return Selection(unpacked[id(image.whole)], image.indices)
-
-    parts = {part: [seekable(image) for coil in scan.coils for image in coil[part]] for part in scan.parts}
+    parts = {part: [image for coil in scan.coils for image in coil[part]] for part in scan.parts}
     return replace(scan, parts=parts, n_echoes=count * scan.n_echoes, coils=(), axes_given=True)
 
 
-def combined(scan: Scan, read: Callable[[int], Iterator[Any]], largest: float) -> Scan:
-    """`read` gives the volumes of an image of `coil_after_coil`, whose magnitudes reach about `largest`."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Combined(Image):
+    """The complex frames of one echo, which are summed up coil by coil."""
+
+    file: VolumeFile
+
+    def volumes(self, numbers: Sequence[int] | None = None) -> Iterator[Array]:
+        for number in range(self.count) if numbers is None else numbers:
+            yield next(self.file.pieces(WHOLE, range(number, number + 1)))[..., 0]
+
+
+def combined(scan: Scan, read: Callable[[int, int], Any], largest: float) -> Scan:
+    """Combine a scan's coils. `read` gives an echo and frame of `coil_after_coil`, whose peak is about `largest`."""
     # Products of signals must stay within single precision, whatever their scale.
     scale = np.float32(largest or 1)
 
     def frames(coil: int, echo: int) -> Iterator[Array]:
-        for volume in read(coil * scan.n_echoes + echo):
+        for frame in range(scan.n_frames):
+            volume = read(coil * scan.n_echoes + echo, frame)
             signal, magnitude = np.empty(scan.grid.shape, np.complex64, order="F"), volume.magnitude / scale
             with np.errstate(invalid="ignore"):
                 signal.real, signal.imag = magnitude * np.cos(volume.phase), magnitude * np.sin(volume.phase)
@@ -70,14 +72,16 @@ def combined(scan: Scan, read: Callable[[int], Iterator[Any]], largest: float) -
                     signal[~np.isfinite(signal)] = 0
             yield signal
 
-    images = [ScratchImage(image, np.complex64) for image in scan.leading]
+    dtype, images = np.dtype(np.complex64), []
+    folder = staging_folder(dtype.itemsize * math.prod(scan.grid.shape) * scan.n_frames * scan.n_echoes)
+    for image in scan.leading:
+        header: dict[str, Any] = image.header() | {"dtype": dtype, "slope": float(scale), "intercept": 0.0}
+        images.append(_Combined(**header, file=VolumeFile(scan.grid.shape, dtype, folder)))
     _combine(frames, len(scan.coils), scan.echo_times_ms, images)
-    for image in images:
-        image.slope = float(scale)
     return replace(scan, parts={"mag": list(images), "phase": list(images)}, coils=())
 
 
-def _combine(frames: Frames, n_coils: int, echo_times_ms: Sequence[float], out: Sequence[ScratchImage]) -> None:
+def _combine(frames: Frames, n_coils: int, echo_times_ms: Sequence[float], out: Sequence[_Combined]) -> None:
     """Write Σ conj(s)·S / √Σ|s|², summed over the coils, into an image for each echo.
 
     A coil's signal is S = m·s·exp(iωt). The sum of S₂·conj(S₁) over the coils is free of their phases, and gives ω.
@@ -117,7 +121,7 @@ def _combine(frames: Frames, n_coils: int, echo_times_ms: Sequence[float], out: 
         def add_echo(echo: int) -> None:
             for frame, signal in enumerate(frames(coil, echo) if echo else itertools.chain([start], earliest)):
                 check_cancelled()
-                out[echo].write(frame, weight * signal + (out[echo].read(frame) if coil else 0))
+                out[echo].file.write(frame, weight * signal + (next(out[echo].volumes([frame])) if coil else 0))
 
         parallel_map(add_echo, range(len(out)))
 
@@ -129,7 +133,7 @@ def _combine(frames: Frames, n_coils: int, echo_times_ms: Sequence[float], out: 
     scale = scale * np.exp(np.complex64(1j) * _integrate(links, grid.shape))
     for image in out:
         for frame, total in enumerate(image.volumes()):
-            image.write(frame, total * scale)
+            image.file.write(frame, total * scale)
 
 
 def _links(signal: Array) -> Iterator[Array]:

@@ -6,7 +6,7 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,14 +15,15 @@ import numpy as np
 
 from distrecon.constants import PROTON_MHZ_PER_T
 from distrecon.errors import InputError
-from distrecon.io.bids.names import images_in, natural, parse_name
+from distrecon.io.bids.names import images_in, is_folder, natural, parse_name
 from distrecon.io.bids.sidecar import Sidecar, read_sidecars, remembering_sidecars
 from distrecon.io.grid import Grid
-from distrecon.io.images import ArrayImage, Image, open_image, open_variable
+from distrecon.io.images import open_image, open_variable
 from distrecon.io.limits import COILS, ECHOES, FILES
 from distrecon.io.nifti.file import NiftiImage
-from distrecon.locations import as_path, is_location
+from distrecon.io.volumes import Image, Selection
 from distrecon.settings import ScanInputs
+from distrecon.storage import as_path, is_location
 
 from .axes import by_coil, infer_axes, volume_table
 from .catalogue import describe_files, sequence_of
@@ -181,7 +182,7 @@ def open_echo_train(
     images, stated = _gather_train(sources)
     first, each = images[0], math.prod(images[0].extra)
     _check_layout({"mag": images})
-    has_coils = isinstance(first, ArrayImage) and "coil" in first.extra_dims
+    has_coils = "coil" in first.extra_dims
     if each > 1 and (len(images) > 1 or each not in first.extra or has_coils):
         raise InputError(f"{first.name}: has more axes than x, y, z and echo. Give one frame, with the coils combined")
     if (count := each * len(images)) < least:
@@ -241,8 +242,8 @@ def _gather_train(sources: Sequence[Any]) -> tuple[list[Image], tuple[float, ...
         raise InputError("a scan is one xarray object, one folder, one store, or NIfTI files")
     FILES.check(_named(sources), len(sources))
     paths = [as_path(item) for item in sources]
-    is_folder = len(paths) == 1 and paths[0].is_dir()
-    members = [m for m in describe_files(choose_echo_train(paths[0]) if is_folder else paths) if m.part == "mag"]
+    is_one_folder = len(paths) == 1 and is_folder(paths[0])
+    members = [m for m in describe_files(choose_echo_train(paths[0]) if is_one_folder else paths) if m.part == "mag"]
     if not members:
         raise InputError(f"{paths[0]}: by their names and sidecars, none of the files is a magnitude")
     if len({member.coil for member in members} - {None}) > 1:
@@ -270,7 +271,7 @@ def _gather(inputs: ScanInputs) -> tuple[dict[str, Sequence[Any]], dict[str, Any
     for path in paths:
         if not path.exists():
             raise InputError(f"{path}: no such file or folder")
-    if len(paths) == 1 and paths[0].is_dir():
+    if len(paths) == 1 and is_folder(paths[0]):
         return dict(choose_scan(images_in(paths[0]), str(paths[0]))), {}
     return dict(choose_scan(paths, "the files given")), {}
 
@@ -296,7 +297,9 @@ def _echoes_of(dataset: xr.Dataset, variable: str) -> list[Image]:
     if "echo" not in image.data.dims:
         return [image]
     ECHOES.check(image.name, image.data.sizes["echo"])
-    return [replace(image, data=image.data.isel(echo=echo)) for echo in range(image.data.sizes["echo"])]
+    *extra, n_echoes = image.extra
+    header: dict[str, Any] = {"extra": tuple(extra), "extra_dims": image.extra_dims[:-1], "step_s": image.step_s}
+    return [Selection.of(image, numbers.tolist(), **header) for numbers in np.arange(image.count).reshape(n_echoes, -1)]
 
 
 def _times_of(dataset: xr.Dataset) -> tuple[float, ...]:

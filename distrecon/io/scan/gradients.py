@@ -8,8 +8,8 @@ from isal import isal_zlib
 from distrecon.errors import InputError, UnsuitedError
 from distrecon.io.grid import Grid
 from distrecon.io.text.numbers import read_numbers
-from distrecon.locations import as_path, is_location
 from distrecon.numerics.arrays import Array
+from distrecon.storage import as_path, is_location
 
 # In s/mm². No scan's largest b-value is outside this range.
 _LEAST_B, _MOST_B = 100.0, 1e6

@@ -10,8 +10,8 @@ import numpy as np
 from distrecon.errors import InputError
 from distrecon.io.bids.names import echo_order
 from distrecon.io.bids.sidecar import Sidecar, read_sidecars
-from distrecon.io.images import Image
 from distrecon.io.nifti.file import NiftiImage
+from distrecon.io.volumes import Image
 
 from .catalogue import describe_files
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distrecon.errors import InputError
-from distrecon.io.images import Image
+from distrecon.io.volumes import Image
 from distrecon.numerics.arrays import Array
 
 OVERFLOW_WARNING = "the magnitude overflowed its signed 16 bits, and was read as unsigned"

@@ -7,36 +7,23 @@ import shutil
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
 from distrecon.errors import InputError
 from distrecon.io.bids.names import is_image, may_hold_scans
 from distrecon.io.limits import DICOM_FILES, SEARCHED
-from distrecon.locations import cause_of, file_system, is_url, open_binary, walk
 from distrecon.numerics.runtime.threads import check_cancelled
+from distrecon.storage import at_once, backend_of, cause_of, open_binary, read_start, walk
 
 _START = 132
 # Images shrink by 2 to 10. An archive that claims more than this, and is not tiny, is a bomb.
 _MOST_RATIO, _SMALL_BYTES = 200, 2**26
-_REQUESTS_AT_ONCE = 16
 
 
 def _is_dicom(start: bytes) -> bool:
     """Old files lack the preamble, and begin with a tag of group 8."""
     return len(start) == _START and (start[128:] == b"DICM" or (start[:2] == b"\x08\0" and start[3] == 0))
-
-
-def _start_of(path: Path) -> bytes:
-    if is_url(path):
-        files, name = file_system(path)
-        with suppress(FileNotFoundError, IsADirectoryError):
-            return files.cat_file(name, start=0, end=_START) if files.size(name) >= _START else b""
-    elif path.is_file():
-        with path.open("rb") as file:
-            return file.read(_START)
-    return b""
 
 
 def is_zip(path: Path) -> bool:
@@ -45,7 +32,7 @@ def is_zip(path: Path) -> bool:
 
 def is_dicom(path: Path) -> bool:
     with suppress(OSError):
-        return not is_image(path.name) and _is_dicom(_start_of(path))
+        return not is_image(path.name) and _is_dicom(read_start(path, _START))
     return False
 
 
@@ -53,16 +40,9 @@ def files_below(folder: Path) -> Iterator[Path]:
     seen = 0
     for root, folders, names in walk(folder):
         DICOM_FILES.check(folder, seen := seen + len(folders) + len(names))
+        names = [*names, *filter(is_image, folders)]
         folders[:] = sorted(filter(may_hold_scans, folders))
         yield from (root / name for name in sorted(names) if name)
-
-
-def fetch(path: Path, local: Path) -> None:
-    if is_url(path):
-        files, key = file_system(path)
-        files.get_file(key, str(local))
-    else:
-        local.symlink_to(path.absolute())
 
 
 def collect(sources: Sequence[Path], target: Path, name: str) -> tuple[int, int]:
@@ -76,24 +56,19 @@ def collect(sources: Sequence[Path], target: Path, name: str) -> tuple[int, int]
         SEARCHED.check(name, len(plain))
 
     def take(number: int) -> bool | None:
+        check_cancelled()
         path, local = plain[number], target / f"{number:07}.dcm"
         try:
-            if is_image(path.name) or not _is_dicom(_start_of(path)):
+            if is_image(path.name) or not path.is_file() or not _is_dicom(backend_of(path).read(path, 0, _START)):
                 return False
-            fetch(path, local)
+            backend_of(path).fetch(path, local)
         except PermissionError:
             return None
         except OSError as error:
             raise InputError(f"{name}: a file cannot be fetched: {error.strerror or type(error).__name__}") from None
         return True
 
-    pool, outcomes = ThreadPoolExecutor(_REQUESTS_AT_ONCE), []
-    try:
-        for outcome in (pool.map if any(map(is_url, sources)) else map)(take, range(len(plain))):
-            check_cancelled()
-            outcomes.append(outcome)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    outcomes = at_once(take, range(len(plain)), sources[0])
     unpacked = sum(_unpack(source, target / str(n)) for n, source in enumerate(sources) if is_zip(source))
     return outcomes.count(True) + unpacked, outcomes.count(None)
 

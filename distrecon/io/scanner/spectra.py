@@ -15,8 +15,9 @@ from distrecon.errors import InputError
 from distrecon.io.images import scaled
 from distrecon.io.mrs import open_mrs, write_mrs
 from distrecon.io.temporary import Workspace
+from distrecon.storage import backend_of
 
-from .files import collect, fetch, is_dicom, is_zip
+from .files import collect, is_dicom, is_zip
 
 _ENDINGS = (".rda", ".dat", ".7", ".sdat", ".spar")
 _TEXTS = re.compile(r"ResonantNucleus|Manufacturer|dim_\d|kSpace|WaterSuppressed")
@@ -106,5 +107,5 @@ def _lay_out(source: Path, folder: Path, name: str) -> Path:
             raise InputError(f"{name}: Philips spectra are a .SDAT and a .SPAR file of one name, and one is missing")
     for file in files:
         target = folder / f"scan{file.suffix.upper() if len(files) == 2 else file.suffix.lower()}"
-        fetch(file, target)
+        backend_of(file).fetch(file, target)
     return target

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from distrecon.errors import InputError
-from distrecon.locations import cause_of, open_binary
+from distrecon.storage import cause_of, open_binary
 
 MAX_BYTES = 16 * 2**20
 

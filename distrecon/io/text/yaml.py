@@ -4,7 +4,6 @@ Every value stays text, as on a command line, and its setting gives it a type. S
 wanted, and `010`, `no` and `1:30:00` are not the numbers and booleans that YAML 1.1 makes of them.
 """
 
-import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -17,8 +16,6 @@ from .encodings import read_text
 
 MAX_CHARACTERS = 2**18
 MAX_DEPTH = 16
-# YAML allows tabs after a key, a dash or a comma, and before a comment or the end of a line. PyYAML does not.
-_LOOSE_TABS = re.compile(r"(?<=[:,-])[ \t]+|(?<![ \t])[ \t]++(?=#|$)", re.MULTILINE)
 _NULLS = ("", "~", "null", "Null", "NULL")
 
 
@@ -33,10 +30,7 @@ def parse_yaml(text: str, name: str) -> Any:
     # Web pages indent with spaces that do not break.
     text = text.replace("\xa0", " ")
     try:
-        try:
-            documents = _documents(text, name)
-        except yaml.scanner.ScannerError:
-            documents = _documents(_LOOSE_TABS.sub(lambda gap: gap[0].replace("\t", " "), text), name)
+        documents = _documents(text, name)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         hint = ". Indent with spaces" if "'\\t'" in str(error.problem) else ""
@@ -54,7 +48,8 @@ def parse_yaml(text: str, name: str) -> Any:
 
 
 def _documents(text: str, name: str) -> list[Any]:
-    events = yaml.parse(text, yaml.BaseLoader)
+    # libyaml takes the tabs that YAML allows between words, and the parser in Python does not.
+    events = yaml.parse(text, yaml.CBaseLoader)
     return [_node(next(events), events, name, 0) for event in events if isinstance(event, yaml.DocumentStartEvent)]
 
 
@@ -69,7 +64,7 @@ def _node(event: Any, events: Iterator[Any], name: str, depth: int) -> Any:
     if isinstance(event, yaml.ScalarEvent):
         if "\ufffd" in event.value:
             raise refuse("a character is not UTF-8. Save the file as UTF-8")
-        return None if event.style is None and event.value in _NULLS else event.value
+        return None if not event.style and event.value in _NULLS else event.value
     if depth == MAX_DEPTH:
         raise refuse(f"nested more than {MAX_DEPTH} deep")
     items, mapping = [], {}

@@ -1,4 +1,4 @@
-"""Follows a cohort's output folder: the records of the scans that have ended, and the rosters of the rest."""
+"""Follows a cohort's output folder: the records of the scans that have ended, and the work lists of the rest."""
 
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +10,6 @@ from distrecon.engine.cluster.dashboard import plain_link
 from distrecon.engine.store.folder import Folder
 from distrecon.engine.store.store import Store
 from distrecon.errors import DistreconError
-from distrecon.locations import list_url, version_in
 from distrecon.workflow.cohort.pending import SUFFIX, Entry, entries
 
 from .liveness import Pace, Pulse, ending_of
@@ -33,25 +32,25 @@ class CohortWatch:
         self._untitled: Preview | None = None
 
     def look(self, with_preview: bool = True) -> Snapshot:
-        # Rosters first: a scan leaves its roster only once its record is written.
+        # Work lists first: a scan leaves its list only once its record is written.
         found = {name: self._logs.read_json(name) for name in self._logs.list() if name.endswith(SUFFIX)}
-        rosters = {name: roster for name, roster in found.items() if isinstance(roster, dict)}
-        live = {n: r for n, r in rosters.items() if "ending" not in r and self._pulses[n].is_alive(r)}
-        pending = {e.name: e for r in rosters.values() for key in ("waiting", "running") for e in entries(r, key)}
-        running = [entry for roster in live.values() for entry in entries(roster, "running")]
+        worklists = {name: worklist for name, worklist in found.items() if isinstance(worklist, dict)}
+        live = {n: r for n, r in worklists.items() if "ending" not in r and self._pulses[n].is_alive(r)}
+        pending = {e.name: e for r in worklists.values() for key in ("waiting", "running") for e in entries(r, key)}
+        running = [entry for worklist in live.values() for entry in entries(worklist, "running")]
         with ThreadPoolExecutor(8) as pool:
             records = {name: record for name, record in self._read_records(pool).items() if name not in pending}
             self._stores = {e.store: self._watch(e.store) for e in running[:_MOST_STORES] if _is_inside(e.store)}
             stages = dict(zip(self._stores, pool.map(_stage, self._stores.values()), strict=True))
-        if not records and not rosters:
+        if not records and not worklists:
             return Snapshot(str(self._output), "waiting")
 
         state, cause = "running" if live else "complete", ""
         if pending and not live:
-            state, cause = ending_of(next(iter(rosters.values())).get("ending"))
+            state, cause = ending_of(next(iter(worklists.values())).get("ending"))
         if with_preview:
             self._update_preview(running, records)
-        left = {e.name for roster in live.values() for key in ("waiting", "running") for e in entries(roster, key)}
+        left = {e.name for worklist in live.values() for key in ("waiting", "running") for e in entries(worklist, key)}
         return Snapshot(
             str(self._output),
             state,
@@ -65,17 +64,14 @@ class CohortWatch:
                 for r in records.values()
                 if r["status"] == "failed"
             ],
-            dashboard=next(filter(None, (plain_link(roster.get("dashboard")) for roster in live.values())), None),
+            dashboard=next(filter(None, (plain_link(worklist.get("dashboard")) for worklist in live.values())), None),
             preview=self._preview,
         )
 
     def _read_records(self, pool: ThreadPoolExecutor) -> dict[str, dict[str, Any]]:
-        """Each is fetched once, unless it changes."""
-        try:
-            listing = list_url(self._output / "logs")
-        except FileNotFoundError:
-            listing = {}
-        keys = sorted((name, version_in(entry)) for name, entry in listing.items() if name.endswith(".json"))
+        """Read the records, fetching only those that are new or have changed."""
+        listing = self._logs.backend.entries(self._logs.path)
+        keys = sorted((name, entry.version) for name, entry in listing.items() if name.endswith(".json"))
         new = [key for key in keys if key not in self._records]
         self._records |= dict(zip(new, pool.map(lambda key: self._logs.read_json(key[0]), new), strict=True))
         found = {name.removesuffix(".json"): self._records[name, version] for name, version in keys}
@@ -85,7 +81,7 @@ class CohortWatch:
         return self._stores.get(key) or StoreWatch(Store(self._output / key))
 
     def _update_preview(self, running: list[Entry], records: dict[str, dict[str, Any]]) -> None:
-        """Of the scan that began first, once it has something to show; until then the last preview stays."""
+        """Preview the scan that began first. Until it has something to show, the last preview stays."""
         if running:
             key = running[0].store
         elif self._preview is None and (stores := [r["store"] for r in records.values() if r.get("store")]):

@@ -4,7 +4,7 @@ import time
 from collections import deque
 from typing import Any
 
-from distrecon.engine.store import heartbeat as presence
+from distrecon.engine.store import heartbeat
 
 _WINDOW_SECONDS = 600
 
@@ -15,7 +15,7 @@ class Pace:
         self._subject: Any = None
 
     def see(self, subject: Any, done: float, total: float) -> tuple[float | None, float | None]:
-        """The count's rise in a second, and the seconds left. Another `subject` is measured afresh."""
+        """Return the rate per second and the seconds left. Another `subject` is measured afresh."""
         now = time.monotonic()
         if subject != self._subject:
             self._looks.clear()
@@ -38,16 +38,16 @@ class Pulse:
         self._changed_at = time.monotonic()
 
     def is_alive(self, sign: Any) -> bool:
-        """Of the run that wrote this lock or roster. One on another machine lives until it misses its beats."""
+        """Tell whether the run that wrote this lock or work list is alive. Elsewhere, its heartbeat decides."""
         if sign != self._sign:
             self._sign, self._changed_at = sign, time.monotonic()
-        known = presence.is_alive(sign)
+        known = heartbeat.is_alive(sign)
         silence = time.monotonic() - self._changed_at
-        return silence < presence.MISSED_BEATS * presence.BEAT_SECONDS if known is None else known
+        return silence < heartbeat.MISSED_BEATS * heartbeat.BEAT_SECONDS if known is None else known
 
 
 def ending_of(noted: Any) -> tuple[str, str]:
-    """The state and the cause of a run that is gone, from what it noted, if it could."""
+    """Return the state of a run that is gone and its cause, from what the run recorded."""
     if not isinstance(noted, dict):
         return "stopped", "no run is writing here: the last one was killed, or lost its storage"
     return "failed" if noted.get("state") == "failed" else "stopped", str(noted.get("cause"))

@@ -3,9 +3,9 @@
 from typing import Any
 
 from distrecon.engine.store import lease
-from distrecon.engine.store.store import Store
+from distrecon.engine.store.store import RECORD, Store
 from distrecon.errors import InputError
-from distrecon.locations import as_path, storage_errors
+from distrecon.storage import as_path, storage_errors
 from distrecon.workflow.cohort.derivatives import is_cohort
 
 from .cohort import CohortWatch
@@ -24,7 +24,7 @@ class Watch:
     def look(self, with_preview: bool = True) -> Snapshot:
         store, path = self._store, as_path(self._store.url)
         if self._chosen is None:
-            names = [name for name in store.folder.list() if not name.startswith((".", lease.NAME, "zarr.json."))]
+            names = [name for name in store.folder.list() if not name.startswith((".", lease.NAME, RECORD))]
             if store.manifest() is not None:
                 self._chosen = StoreWatch(store)
             elif is_cohort(path):

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from distrecon.engine.store.store import Store
+from distrecon.engine.store.reading import open_array
+from distrecon.engine.store.store import Store, chunk_index
 from distrecon.families import family_of
 from distrecon.io.grid import Grid
 from distrecon.numerics.arrays import Array
@@ -77,7 +78,7 @@ class Previewer:
         self._last: Preview | None = None
 
     def look(self, manifest: Mapping[str, Any]) -> Preview | None:
-        """The same object as before, if nothing has changed."""
+        """Return a preview, which is the same object as before if nothing has changed."""
         family = family_of(manifest["kind"])
         names = [name for name in (family.previews if family else ()) if name in manifest["arrays"]]
         # The first output of a user's function.
@@ -85,9 +86,9 @@ class Previewer:
         if not names or manifest["state"] == "creating":
             return None
         # A name may be a map in one store of a family, and an axis in another.
-        names = [name for name in names if self._store.array(name).ndim != 1] or names
-        name, chunks = next(((n, found) for n in names if (found := self._store.chunks(n))), (names[0], set()))
-        array = self._store.array(name)
+        names = [name for name in names if len(open_array(self._store, name).shape) != 1] or names
+        name, chunks = next(((n, found) for n in names if (found := self._chunks(n))), (names[0], set()))
+        array = open_array(self._store, name)
         picks, keys = _picks(array), []
         for index in picks.values():
             beyond = tuple(i // step for i, step in zip(index, array.chunks[2:], strict=True))
@@ -98,21 +99,24 @@ class Previewer:
             self._last = _upright(array, list(picks), np.stack(list(self._planes.values())))
         return self._last
 
+    def _chunks(self, name: str) -> set[tuple[int, ...]]:
+        return {chunk[1] for key in self._store.folder.find(name) if (chunk := chunk_index(f"{name}/{key}"))}
+
 
 def _picks(array: Any) -> dict[str, tuple[int, ...]]:
-    """By label, each plane's index after x and y: the middle slice of several frames, or else several slices."""
+    """Choose the middle slice of several frames, or else several slices. Return each index after x and y."""
 
     def spread(length: int) -> list[int]:
         count = min(length, MOST_PLANES)
         return [(2 * number + 1) * length // (2 * count) for number in range(count)]
 
-    if array.metadata.dimension_names[3:] == ("time",) and array.dtype.kind != "c":
+    if array.dims[3:] == ("time",) and array.dtype.kind != "c":
         return {f"frame {frame}": (array.shape[2] // 2, frame) for frame in spread(array.shape[3])}
-    return {f"slice {z}": (z, *[0] * (array.ndim - 3)) for z in spread(array.shape[2])}
+    return {f"slice {z}": (z, *[0] * (len(array.shape) - 3)) for z in spread(array.shape[2])}
 
 
 def _read(array: Any, index: tuple[int, ...], present: frozenset[tuple[int, ...]] | None) -> Array:
-    """NaN outside the chunks that are `present`; None stands for all that there will be."""
+    """Read a plane, with NaN outside the chunks that are `present`; None stands for all that there will be."""
     plane = np.full(array.shape[:2], np.nan, np.float32)
     if present is None or present:
         values = array[:, :, *index]

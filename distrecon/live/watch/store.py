@@ -23,7 +23,7 @@ class StoreWatch:
         lock = store.folder.read(lease.NAME)
         if store.manifest() is None:
             return Snapshot(store.url, "waiting")
-        status = store.status(glance=True)
+        status = store.status()
         rows = [Row(stage["name"], stage["blocks_done"], stage["blocks_total"]) for stage in status.stages]
         state, cause, holder = "complete", "", None
         if not status.complete:

@@ -1,14 +1,19 @@
-"""The one way that hot loops are compiled."""
+"""Compiles hot loops with Numba, and keeps their machine code on disk."""
 
-import threading
+import hashlib
+import pickle
+import sys
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache
-from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
+from numba.core.serialize import dumps
+
+from distrecon.storage import write_whole
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -19,61 +24,57 @@ _OPTIONS = {
     # No kernel is passed as a value, and the wrapper for that would be compiled with each.
     "no_cfunc_wrapper": True,
 }
+_DIGEST_BYTES = 32
 
 
-class _Cache(FunctionCache):
-    """Numba's own first loads the whole compiler and SciPy's BLAS, which finished machine code has no use for."""
+class KernelCache(FunctionCache):
+    """A cache that cannot end a run: whatever goes wrong with a file, the kernel is compiled again.
+
+    Numba numbers its files and lists them in an index. Two processes can take the same number, and one then runs the
+    other's code, made for another processor. Here a file is named for all that its code depends on, and has a checksum.
+    """
+
+    def path(self, signature: Any, codegen: Any) -> Path:
+        source = self._impl.locator.get_source_stamp()
+        key = repr(
+            [self._index_key(signature, codegen), source, numba.__version__, sys.version, numba.config.BOUNDSCHECK]
+        )
+        return Path(self.cache_path, f"{self._impl.filename_base}.{hashlib.sha256(key.encode()).hexdigest()[:24]}.nbc")
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        # These are not Numba's public interface. On any failure its own way is taken, which knows what to report.
         with suppress(Exception):
-            rtsys.initialize(context)
-            return self._load_overload(signature, context)
-        return super().load_overload(signature, context)
+            content = self.path(signature, context.codegen()).read_bytes()
+            if hashlib.sha256(content[_DIGEST_BYTES:]).digest() == content[:_DIGEST_BYTES]:
+                # Numba would first load its whole compiler here, which adds a fifth to the command for a small scan.
+                rtsys.initialize(context)
+                return self._impl.rebuild(context, pickle.loads(content[_DIGEST_BYTES:]))
+        return None
 
-
-_claims: dict[str, Any] = {}
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError):
+            if self._impl.check_cachable(compiled):
+                content = dumps(self._impl.reduce(compiled))
+                write_whole(self.path(signature, compiled.codegen), hashlib.sha256(content).digest() + content)
 
 
 def name_of(function: Any) -> str:
     return f"{function.__module__}:{function.__name__}"
 
 
-def claim(name: str) -> Any:
-    """Held while the kernel of this name is being compiled, here or for this process."""
-    return _claims.setdefault(name, threading.RLock())
-
-
 def is_cached(compiled: Any, signature: tuple[Any, ...]) -> bool | None:
-    """None where there is no cache."""
-    with suppress(Exception):
-        cache = compiled._cache
-        return cache._index_key(signature, compiled.targetctx.codegen()) in cache._cache_file._load_index()
-    return None
+    """Tell whether a kernel's code is on disk. Return None if there is no place for it."""
+    cache = getattr(compiled, "_cache", None)
+    return cache.path(signature, compiled.targetctx.codegen()).exists() if isinstance(cache, KernelCache) else None
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use, release the GIL, and keep the machine code on disk where possible.
 
-    Numba checks its cache against the function's own file only, so a kernel calls no kernel
-    from another file. It can make arrays only if it calls `np.empty` or `np.zeros`.
+    The cache notices changes to the function's own file only, so a kernel calls no kernel from another file.
     """
-    # Without its counts of references to arrays, Numba compiles a quarter sooner, and calls cost less.
-    allocates = not {"empty", "zeros"}.isdisjoint(function.__code__.co_names)
-    compiled: Any = numba.njit(**_OPTIONS, _nrt=allocates)(function)
-    # With NUMBA_DISABLE_JIT=1, it stays Python.
-    if compiled is function:
-        return function
-    template, compile_now = compiled.get_call_template, compiled.compile
-
-    def compile_once(signature: Any) -> Any:
-        with global_compiler_lock, claim(name_of(function)):
-            return compile_now(signature)
-
-    compiled.compile = compile_once
-    # For each plain number that a kernel passes, Numba would compile the callee again.
-    compiled.get_call_template = lambda types, named: template(tuple(map(numba.types.unliteral, types)), named)
-    # Raised if neither the install nor the user's cache folder can be written.
-    with suppress(RuntimeError):
-        compiled._cache = _Cache(function)
+    compiled: Any = numba.njit(**_OPTIONS)(function)
+    # With NUMBA_DISABLE_JIT=1 it stays Python. RuntimeError means that no folder for a cache can be written.
+    with suppress(RuntimeError, OSError):
+        if compiled is not function:
+            compiled._cache = KernelCache(function)
     return cast(Function, compiled)

@@ -12,14 +12,14 @@ from typing import Any
 
 from numba import types
 
-from .jit import claim, is_cached
+from .jit import is_cached
 
 Entry = Sequence[Any]
 """A kernel's name as module:function, and the type of each argument as `described` gives it."""
 
 
 def described(kind: Any) -> Any:
-    """A type of Numba's as JSON."""
+    """Describe a Numba type as JSON."""
     if isinstance(kind, types.Array):
         return f"{kind.dtype} {kind.ndim} {kind.layout}"
     if isinstance(kind, types.BaseNamedTuple):
@@ -48,9 +48,9 @@ def _kernel(entry: Entry) -> tuple[Any, tuple[Any, ...]]:
 
 
 def compile_ahead(entries: Sequence[Entry]) -> threading.Thread | None:
-    """Unless the last is cached, a helper compiles these in turn. They begin with what this process needs last.
+    """Start a helper that compiles these kernels in turn, unless the last one is cached.
 
-    A kernel that this process reaches first is left to it. The helper ends with this process, once its kernel is saved.
+    They begin with what this process needs last, so the two meet in the middle. The helper ends with this process.
     """
     if not entries or is_cached(*_kernel(entries[-1])) is not False:
         return None
@@ -66,17 +66,16 @@ def compile_ahead(entries: Sequence[Entry]) -> threading.Thread | None:
         # If the helper fails, this process compiles the rest as it would have.
         with suppress(OSError), helper:
             for entry in entries:
-                with claim(entry[0]):
-                    helper.stdin.write(json.dumps(entry).encode() + b"\n")
-                    helper.stdin.flush()
-                    helper.stdout.readline()
+                helper.stdin.write(json.dumps(entry).encode() + b"\n")
+                helper.stdin.flush()
+                helper.stdout.readline()
 
     (feeder := threading.Thread(target=feed, daemon=True)).start()
     return feeder
 
 
 def load_ahead(entries: Sequence[Entry]) -> threading.Thread | None:
-    """If the last is cached, a thread loads these, on the core that planning leaves free. Each takes 10 to 50 ms."""
+    """Load cached kernels in a thread, on the core that planning leaves free. Each takes 10 to 50 ms."""
     kernels = [*map(_kernel, reversed(entries))]
     if not kernels or not is_cached(*kernels[0]):
         return None

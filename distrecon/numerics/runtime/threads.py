@@ -22,10 +22,10 @@ Item = TypeVar("Item")
 # A slab of this many elements, with its temporaries, stays in a core's own cache.
 _SLAB_ELEMENTS = 2**17
 
-_CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 Budget = int | Callable[[], int]
 """A number of threads, or what tells that number at each loop."""
-_budget: ContextVar[tuple[Budget, threading.Event | None]] = ContextVar("threads", default=(_CORES, None))
+_budget: ContextVar[tuple[Budget, threading.Event | None]] = ContextVar("threads", default=(CORES, None))
 
 
 @contextmanager
@@ -53,7 +53,7 @@ def check_cancelled() -> None:
 @cache
 def _pool(process_id: int) -> ThreadPoolExecutor:
     # Keyed by process, because threads do not survive a fork.
-    return ThreadPoolExecutor(max(_CORES, 4), thread_name_prefix="distrecon")
+    return ThreadPoolExecutor(max(CORES, 4), thread_name_prefix="distrecon")
 
 
 def parallel_map(function: Callable[[Item], T], items: Sequence[Item]) -> list[T]:

@@ -10,7 +10,7 @@ from distrecon.families import cohort_methods
 from distrecon.io.bids.dataset import DATATYPES
 from distrecon.io.bids.derived import Derived, DerivedFolder, entities_in
 from distrecon.io.nifti.file import open_nifti
-from distrecon.locations import as_path
+from distrecon.storage import as_path
 
 
 class Wanted(NamedTuple):

@@ -10,8 +10,8 @@ from distrecon.errors import DistreconError, InputError, UnsuitedError
 from distrecon.families import BUILT_IN, cohort_methods
 from distrecon.io.bids.dataset import find_scans
 from distrecon.io.labels.names import find_names, read_names
-from distrecon.locations import as_path, is_location, version_of
 from distrecon.settings import Settings
+from distrecon.storage import as_path, is_location, is_zarr, version_of
 from distrecon.workflow.commands import load_plan
 from distrecon.workflow.execute import checked_plan
 from distrecon.workflow.overrides import method_settings
@@ -151,7 +151,7 @@ def _companion_folders(method: str, inputs: Settings) -> dict[str, Any]:
     """The inputs that name a folder in which each scan has a file of its own."""
     named = {name: as_path(item) for name, item in inputs.locations() if name in cohort_methods()[method].companions}
     for name, path in named.items():
-        if not path.is_dir() or (path / "zarr.json").exists():
+        if not path.is_dir() or is_zarr(path):
             raise InputError(f"--set {method}.{name}: for a cohort, name derivatives that hold each scan's own map")
     return {name: str(path) for name, path in named.items()}
 

@@ -1,6 +1,6 @@
 """What a cohort's run has still to do, posted in its folder for those who watch.
 
-Several runs may share the folder, so each has a file of its own, which is its sign of life too.
+Several runs may share the folder, so each has a file of its own, which is its heartbeat too.
 """
 
 import json
@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from distrecon.engine.store import heartbeat as presence
+from distrecon.engine.store import heartbeat
 from distrecon.engine.store.folder import Folder
 
 SUFFIX = ".roster"
@@ -27,9 +27,9 @@ class Entry(NamedTuple):
     """From the cohort's folder."""
 
 
-def entries(roster: Any, key: str) -> list[Entry]:
-    """Those that are "waiting" or "running" in a roster as read back, which may be damaged."""
-    rows = roster.get(key) if isinstance(roster, dict) else None
+def entries(worklist: Any, key: str) -> list[Entry]:
+    """List the scans that are "waiting" or "running" in a work list as read back, which may be damaged."""
+    rows = worklist.get(key) if isinstance(worklist, dict) else None
     return [
         Entry(*map(str, row))
         for row in (rows if isinstance(rows, list) else ())
@@ -37,28 +37,28 @@ def entries(roster: Any, key: str) -> list[Entry]:
     ]
 
 
-class Roster:
+class Worklist:
     def __init__(self, output: Path, pending: Mapping[int, Entry]):
         self.dashboard: str | None = None
         self._logs, self._name = Folder(str(output / "logs")), uuid.uuid4().hex + SUFFIX
         self._pending, self._running = dict(pending), set[int]()
-        self._facts: dict[str, Any] = presence.this_process()
+        self._facts: dict[str, Any] = heartbeat.this_process()
         self._lock, self._is_current, self._posted_at = threading.Lock(), False, -_SECONDS_BETWEEN_POSTS
 
     @contextmanager
     def posted(self) -> Iterator[None]:
-        """The file stays only if the run cannot finish, and then says why."""
+        """Keep the list posted. The file stays only if the run cannot finish, and then says why."""
         if not self._pending:
             yield
             return
         self._post()
         self._remove_earlier()
         try:
-            with presence.beating(lambda count: self._post(beat=count)):
+            with heartbeat.beating(lambda count: self._post(beat=count)):
                 yield
         except BaseException as error:
             with suppress(Exception):
-                self._post(ending=presence.ending(error))
+                self._post(ending=heartbeat.ending(error))
             raise
         self._logs.remove(self._name)
 
@@ -83,11 +83,11 @@ class Roster:
             for index, entry in self._pending.items():
                 lists["running" if index in self._running else "waiting"].append(entry)
             content = {**self._facts, "dashboard": self.dashboard, **lists}
-            self._logs.write_whole(self._name, json.dumps(content).encode())
+            self._logs.write(self._name, json.dumps(content).encode())
             self._is_current, self._posted_at = True, time.monotonic()
 
     def _remove_earlier(self) -> None:
-        """Those of runs whose scans this one takes over. A run that is alive after all posts its own again."""
+        """Remove the lists of runs whose scans this one takes over. A run that is still alive posts its own again."""
         own = {entry.name for entry in self._pending.values()}
         for name in self._logs.list():
             if name.endswith(SUFFIX) and name != self._name:

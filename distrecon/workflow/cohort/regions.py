@@ -16,11 +16,12 @@ from distrecon.engine.store.folder import Folder
 from distrecon.engine.store.store import Store
 from distrecon.errors import InputError
 from distrecon.io.labels.names import find_names
-from distrecon.locations import as_path, check_writable, is_location, is_taken, version_of, write_whole
+from distrecon.io.ownership import check_replaceable, names_distrecon
+from distrecon.storage import as_path, check_writable, is_location, version_of, write_whole
 from distrecon.workflow.regions.statistics import Measured, Request, measure
-from distrecon.workflow.regions.table import as_bytes, check_table, from_bytes, write_table
+from distrecon.workflow.regions.table import as_bytes, from_bytes, write_table
 
-from .derivatives import GENERATED_BY, is_ours, is_outcome, read_records, table_path
+from .derivatives import GENERATED_BY, is_outcome, read_records, table_path
 
 _DESCRIPTION = "Statistics of each map in each region, over the voxels that are valid"
 
@@ -39,7 +40,7 @@ class ScanTable:
         return Store(self.cohort / self.record["store"])
 
     def update(self, request: Request) -> Measured:
-        """The table on file if it answers this request, or else a new one, which is filed if the folder allows."""
+        """Return the table on file if it answers this request. Otherwise measure one, and file it if possible."""
         if filed := self.answer(request):
             return filed
         stamp, result = _stamp(request), opened(self.store.url)
@@ -55,9 +56,9 @@ class ScanTable:
             "GeneratedBy": GENERATED_BY,
         }
         if self._may_be_written():
-            check_table(self.path)
-            if (old := self._sidecar()) is None and is_taken(self.path.with_suffix(".json")):
-                raise InputError(f"{self.path.with_suffix('.json')}: exists, and distrecon did not make it. Move it")
+            check_replaceable(self.path, "regions")
+            check_replaceable(self.path.with_suffix(".json"), "sidecar")
+            old = self._sidecar()
             write_whole(self.path, content)
             write_whole(self.path.with_suffix(".json"), f"{json.dumps((old or {}) | sidecar, indent=2)}\n".encode())
         return Measured(from_bytes(content), warnings)
@@ -66,7 +67,7 @@ class ScanTable:
         return self.read(stamp) if (stamp := _stamp(request)) else None
 
     def read(self, stamp: str | None = None) -> Measured | None:
-        """None unless it is whole, and of the store as that is now."""
+        """Read the table, or return None if it is damaged or belongs to an earlier result."""
         sidecar = self._sidecar()
         if sidecar is None or stamp not in (None, sidecar.get("Request")):
             return None
@@ -77,7 +78,7 @@ class ScanTable:
         return None
 
     def remove_if_stale(self) -> None:
-        """It would pass for a table of the new maps. One that a user has changed stays."""
+        """Delete the table of an earlier result, unless a user has changed it."""
         sidecar = self._sidecar()
         is_stale = sidecar and sidecar.get("Result") != self.store.require_complete()["fingerprint"]
         if sidecar and is_stale and self.path.is_file() and sidecar.get("Checksum") == _digest(self.path.read_bytes()):
@@ -86,7 +87,7 @@ class ScanTable:
 
     def _sidecar(self) -> dict[str, Any] | None:
         content = Folder(str(self.path.parent)).read_json(self.path.with_suffix(".json").name)
-        return content if is_ours(content) else None
+        return content if names_distrecon(content) else None
 
     def _may_be_written(self) -> bool:
         """Someone else's cohort may be read-only."""
@@ -98,7 +99,7 @@ class ScanTable:
 
 
 def scan_tables(cohort: Path) -> list[ScanTable]:
-    """One for each result that is done, whether or not it has been filed."""
+    """List the tables of all results that are done, whether or not they are on file."""
     records = [record for record in read_records(cohort).values() if is_outcome(record) and record["status"] == "done"]
     places = [(record, f"{record['scan']}/{record['method']}/{record['store']}") for record in records]
     return [ScanTable(cohort, record) for record, place in places if ".." not in place and place.startswith("sub-")]
@@ -112,7 +113,7 @@ def write_cohort_table(cohort: Path) -> bool:
 
 
 def _stamp(request: Request) -> str | None:
-    """Changes with the request and its files. None for labels that are no file."""
+    """Digest a request and the versions of its files. Return None if the labels are an array."""
     if not is_location(request.labels):
         return None
     labels = as_path(request.labels).absolute()

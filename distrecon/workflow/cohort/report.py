@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from distrecon.display.pages.html import check_target
 from distrecon.display.pages.index import Entry, write_index
 from distrecon.display.pages.summary import Summary
 from distrecon.engine.progress import Progress
-from distrecon.engine.run.session import dispatching
+from distrecon.engine.run.session import executing
 from distrecon.engine.store.store import Store
 from distrecon.errors import InputError, describe
-from distrecon.locations import as_path, is_url, storage_errors, write_whole
+from distrecon.io.ownership import check_replaceable
+from distrecon.storage import as_path, storage_errors, write_whole
 from distrecon.workflow.report import current_summary, draw_report, section_of
 from distrecon.workflow.settings import ReportOptions
 
@@ -28,7 +28,7 @@ from .regions import ScanTable
 
 # Starting a process to draw in takes as long as drawing one or two pages.
 _LEAST_PAGES, _MOST_PAGES = 2, 16
-_DRAWING_BYTES = 2**30
+_DRAWING_BYTES, _CHECKED_AT_ONCE = 2**30, 16
 
 
 @dataclass
@@ -48,7 +48,8 @@ class _Row:
             self.entry.status, self.entry.cause = "unreadable", describe(error)
 
     def attempt(self, step: Callable[[Store, Path, str, str], Summary | None]) -> None:
-        with self.guarded(), (store := Store(self.page.store)).remembering():
+        with self.guarded():
+            store = Store(self.page.store)
             self.entry.summary = step(store, self.path, self.page.name, self.page.link)
             self.entry.warnings = store.require_complete()["warnings"]
 
@@ -58,14 +59,14 @@ class _Row:
 
 
 def write_cohort_report(folder: Path, output: Any, options: ReportOptions) -> Path:
-    """Gives the path of the index."""
+    """Write each result's page and the index. Return the path of the index."""
     index = folder / "index.html" if output is None else as_path(output).expanduser()
-    check_target(index)
+    check_replaceable(index, "page")
     records, progress = read_records(folder), Progress(options.quiet)
     if not records:
         raise InputError(f"{folder}: no scan of this cohort has been reconstructed yet")
     rows = [_row(folder, record, index, name) for name, record in records.items()]
-    with ThreadPoolExecutor(16 if is_url(folder) else 1) as pool:
+    with ThreadPoolExecutor(_CHECKED_AT_ONCE) as pool:
         list(pool.map(lambda row: row.is_stale and row.attempt(current_summary), rows))
         _draw_on_workers([row for row in rows if row.is_stale], options, progress)
         for row in rows:
@@ -95,16 +96,16 @@ def _draw_on_workers(rows: list[_Row], options: ReportOptions, progress: Progres
     """The pages come back here, since the workers may not see the place that they go to."""
     if len(rows) < 2 * _LEAST_PAGES:
         return
-    with dispatching(options, progress) as dispatch:
-        threads = max(sum(dispatch.workers.values()), 1)
+    with executing(options, progress) as executor:
+        threads = executor.threads
         count = min(threads * math.ceil(len(rows) / threads / _MOST_PAGES), len(rows) // _LEAST_PAGES)
         batches = [rows[start::count] for start in range(count)]
         calls = [partial(draw_apart, [row.page for row in batch]) for batch in batches]
         with progress.stage("report", 0, len(rows)) as advance:
-            for batch, drawn in zip(batches, dispatch.call_all("report", calls, _DRAWING_BYTES), strict=True):
+            for batch, drawn in zip(batches, executor.call_all("report", calls, _DRAWING_BYTES), strict=True):
                 for row, content in zip(batch, () if isinstance(drawn, Exception) else drawn, strict=False):
                     if content:
-                        check_target(row.path)
+                        check_replaceable(row.path, "page")
                         write_whole(row.path, content)
                         row.attempt(current_summary)
                 advance(len(batch))

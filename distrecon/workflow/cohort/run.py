@@ -10,14 +10,14 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from distrecon.engine.cluster.dashboard import dashboard_link
 from distrecon.engine.progress import Progress
 from distrecon.engine.run.control import control
-from distrecon.engine.run.dispatch import ClusterLostError, Dispatch
-from distrecon.engine.run.driver import run_on_workers
-from distrecon.engine.run.session import dispatching
+from distrecon.engine.run.driver import plan_and_run
+from distrecon.engine.run.executor import ClusterLostError, Executor
+from distrecon.engine.run.session import executing
 from distrecon.errors import UnsuitedError, describe
-from distrecon.locations import is_taken, storage_errors
+from distrecon.io.ownership import check_replaceable
+from distrecon.storage import is_taken, storage_errors
 from distrecon.workflow.settings import CohortOptions
 
 from .derivatives import (
@@ -29,7 +29,7 @@ from .derivatives import (
     write_summary,
 )
 from .items import Item, Record, find_items
-from .pending import Roster
+from .pending import Worklist
 
 _MOST_AT_ONCE = 1024
 # Planning and exporting stream a long series, so their memory does not grow with it for ever.
@@ -70,10 +70,7 @@ def run_cohort(dataset: Path, output: Path, options: CohortOptions) -> Cohort:
     items = find_items(dataset, output, options)
     check_folder(output, dataset)
     if options.labels:
-        # Imported late, here and below, since pandas is slow to load.
-        from distrecon.workflow.regions.table import check_table
-
-        check_table(output / "regions.tsv")
+        check_replaceable(output / "regions.tsv", "regions")
     for warning in dict.fromkeys(text for item in items for text in (*item.warnings, *item.label_warnings)):
         progress.warn(warning)
     earlier = {} if options.repair else read_records(output)
@@ -85,14 +82,14 @@ def run_cohort(dataset: Path, output: Path, options: CohortOptions) -> Cohort:
         progress.say(f"bids: {len(pending)} to do, of {len(items)} in all")
         prepare_folder(output, dataset)
         try:
-            roster = Roster(output, {index: items[index].entry for index in pending})
-            outcomes = _run_all({index: items[index] for index in pending}, options, progress, roster)
-            with roster.posted(), closing(outcomes):
+            worklist = Worklist(output, {index: items[index].entry for index in pending})
+            outcomes = _run_all({index: items[index] for index in pending}, options, progress, worklist)
+            with worklist.posted(), closing(outcomes):
                 control().places.append(str(output))
                 for count, (index, record) in enumerate(outcomes, 1):
                     records[index] = record
                     write_record(output, items[index].derivative.name, record)
-                    roster.finish(index)
+                    worklist.finish(index)
                     progress.say(f"[{count}/{len(pending)}] {_line(record)}")
         finally:
             summary = write_summary(output)
@@ -102,6 +99,7 @@ def run_cohort(dataset: Path, output: Path, options: CohortOptions) -> Cohort:
 
 def _write_regions(output: Path, options: CohortOptions, has_changed: bool, progress: Progress) -> None:
     if options.labels:
+        # Imported late, since pandas is slow to load.
         from .regions import write_cohort_table
 
         if write_cohort_table(output):
@@ -111,42 +109,42 @@ def _write_regions(output: Path, options: CohortOptions, has_changed: bool, prog
 
 
 def _run_all(
-    items: Mapping[int, Item], options: CohortOptions, progress: Progress, roster: Roster
+    items: Mapping[int, Item], options: CohortOptions, progress: Progress, worklist: Worklist
 ) -> Generator[tuple[int, Record], None, None]:
     """A thread here follows each scan that is under way, and the workers do all that touches its data."""
     if not items:
         return
     waiting, running = deque(items), dict[Future[Record], int]()
-    with dispatching(options, progress) as dispatch, ThreadPoolExecutor(_MOST_AT_ONCE) as pool:
-        roster.dashboard = dashboard_link(dispatch.client)
+    with executing(options, progress) as executor, ThreadPoolExecutor(_MOST_AT_ONCE) as pool:
+        worklist.dashboard = executor.dashboard
         try:
             while waiting or running:
                 # More scans than threads, so that the pauses between a scan's stages are filled.
-                room = min(dispatch.threads * 3 // 2 + 1, _MOST_AT_ONCE)
-                dispatch.jobs = min(max(room, len(running)), len(waiting) + len(running))
+                room = min(max(2, executor.threads) * 3 // 2 + 1, _MOST_AT_ONCE)
+                executor.jobs = min(max(room, len(running)), len(waiting) + len(running))
                 while waiting and len(running) < room:
                     index = waiting.popleft()
-                    running[pool.submit(_run_one, items[index], options, dispatch, -index)] = index
-                roster.show_running(running.values())
+                    running[pool.submit(_run_one, items[index], options, executor, -index)] = index
+                worklist.show_running(running.values())
                 for future in wait(running, 1, FIRST_COMPLETED).done:
                     yield running.pop(future), future.result()
         finally:
-            dispatch.stop()
+            executor.stop()
 
 
-def _run_one(item: Item, options: CohortOptions, dispatch: Dispatch, priority: int) -> Record:
+def _run_one(item: Item, options: CohortOptions, executor: Executor, priority: int) -> Record:
     derivative, started = item.derivative, time.monotonic()
     memory = min(_BYTES_PER_FILE_BYTE * derivative.scan.size, _MOST_PLAN_BYTES)
     try:
         with storage_errors():
             store = derivative.store
-            run_on_workers(partial(item.plan, options.overwrite), memory, store, options, dispatch, priority)
+            plan_and_run(partial(item.plan, options.overwrite), memory, store, options, executor, priority)
             export = partial(derivative.write, item.files, options.overwrite)
-            files = dispatch.call("export", export, memory, priority)
+            files = executor.call("export", export, memory, priority)
             done = item.record("done", store=derivative.store_key, files=files)
             done["warnings"] = [*store.require_complete()["warnings"], *item.label_warnings]
             if item.labels or derivative.has_table():
-                done = dispatch.call("regions", partial(item.with_table, done), memory + _LABEL_BYTES, priority)
+                done = executor.call("regions", partial(item.with_table, done), memory + _LABEL_BYTES, priority)
     except (ClusterLostError, CancelledError):
         raise
     except UnsuitedError as error:

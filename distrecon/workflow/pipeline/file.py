@@ -8,8 +8,8 @@ from distrecon.errors import InputError
 from distrecon.families import families
 from distrecon.families.dsi.settings import TrackSettings
 from distrecon.io.text.yaml import read_yaml
-from distrecon.locations import as_path, canonical
 from distrecon.settings import ClusterOptions, Destination, Settings
+from distrecon.storage import as_path, canonical
 from distrecon.workflow.overrides import changes, method_settings, python_names, require_known, within
 from distrecon.workflow.settings import (
     CohortChoice,

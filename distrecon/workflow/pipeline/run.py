@@ -13,7 +13,7 @@ from distrecon.engine.store.store import Store
 from distrecon.errors import DistreconError, InputError
 from distrecon.families.dsi.settings import TrackSettings
 from distrecon.families.dsi.track import track_store
-from distrecon.locations import as_path
+from distrecon.storage import as_path
 from distrecon.workflow.cohort.run import run_cohort
 from distrecon.workflow.commands import run_command
 from distrecon.workflow.settings import CohortOptions, PipelineOptions, RegionOptions

@@ -22,7 +22,7 @@ from ..settings import MapSettings
 
 # Voxels whose ODFs stay in cache. With a power of two, their rows would compete for the same places in it.
 _BATCH = 1040
-_VOLUMES_PER_CHUNK = 45
+_VOLUMES_PER_CHUNK = 15
 
 _MAPS = {
     "gfa": ("generalised fractional anisotropy", "1"),

@@ -8,7 +8,7 @@ from scipy.sparse import csc_array
 
 from distrecon.engine.job import BlockIO
 from distrecon.engine.notes import Notes
-from distrecon.families.voxel_copy import VoxelCopy
+from distrecon.io.scan.magnitudes import Magnitudes
 from distrecon.numerics.arrays import Array, Floats, Mask
 
 from ..methods.floor import NoiseFloor
@@ -16,7 +16,7 @@ from ..methods.maps.error import propagator_error_percent, signal_error_percent
 from ..methods.prior import Prior
 from ..methods.qspace.placement import fold
 from ..methods.solvers import METHODS, Problem, build
-from ..reading.scan import LARGEST_SIGNAL
+from ..reading.scan import relative
 from ..settings import DsiSettings
 from .arrays import Outputs
 
@@ -27,7 +27,7 @@ Estimator = Callable[[Floats, Floats], Floats]
 
 @dataclass(frozen=True)
 class Reconstruct:
-    scan: VoxelCopy
+    scan: Magnitudes
     settings: DsiSettings
     outputs: Outputs
     gains: Array
@@ -52,7 +52,7 @@ class Reconstruct:
         return estimate
 
     def _errors(self, io: BlockIO) -> Callable[[Floats, Floats, Floats], Array]:
-        """Against all of the scan. That has its floor, so a result is given the same one."""
+        """Compare with the full scan. That has a noise floor, so the result is given the same one."""
         placement, used = self.outputs.placement, self.outputs.placement.used
         samples, means = fold(placement, used, self.gains)
         floor = NoiseFloor(placement, samples) if self.removes_floor else None
@@ -74,7 +74,7 @@ class Reconstruct:
         compare = io.once("errors", lambda: self._errors(io)) if self.settings.acceleration else None
         inside = io.read("mask")
         s0 = io.read("s0").T[inside.T]
-        volumes = self.scan.read(io, s0, LARGEST_SIGNAL).T
+        volumes = relative(self.scan.voxels(io.block.on_grid(np.nonzero(inside.T)[::-1])), s0)
         errors = np.zeros((len(ERRORS), len(volumes)), np.float32)
         noise: Array = np.zeros(len(volumes), np.float32)
         if self.removes_floor:

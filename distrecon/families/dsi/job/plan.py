@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from distrecon.engine.blocks import Block, tile
+from distrecon.engine.blocks import tile
 from distrecon.engine.job import Job, Stage
 from distrecon.errors import InputError
-from distrecon.families.voxel_copy import VoxelCopy
 from distrecon.io.grid import SPACE
-from distrecon.numerics.arrays import Array, Mask
+from distrecon.numerics.arrays import Mask
 
 from ..methods.prior import simulated_prior
 from ..methods.qspace.placement import fold
@@ -27,7 +26,6 @@ from .compute import ERRORS, Errors, Reconstruct, summarise_errors
 # Voxels of the mask in a block: a fraction of a second's work for the closed forms, and some seconds for the rest.
 _CLOSED_FORM_VOXELS, _ITERATIVE_VOXELS = 16384, 2048
 _BLOCK_BYTES = 200 * 2**20
-_GROUP, _CHUNK_VOXELS = 64, 8192
 
 
 def plan(inputs: DsiInputs, settings: DsiSettings) -> Job:
@@ -59,33 +57,38 @@ def plan(inputs: DsiInputs, settings: DsiSettings) -> Job:
         inferred["components"] = settings.components
 
     outputs = _cut(scan, settings, _ITERATIVE_VOXELS if method.defaults else _CLOSED_FORM_VOXELS)
-    blocks, places = _blocks(scan.mask, outputs)
-    copy = VoxelCopy([scan.reader], np.ones(len(kept), bool), _GROUP).for_blocks(blocks, places, scan.mask.size)
+    counts = [
+        (block, int(np.count_nonzero(scan.mask[block.ranges(SPACE)])))
+        for block in tile(outputs.layout.sizes, outputs.steps)
+    ]
     learned = {}
     if method.learns == "prior":
         learned = {"mean": problem.prior.mean, "covariance": problem.prior.covariance}
     elif method.learns == "dictionary":
         learned = {"dictionary": problem.dictionary}
-    sizes = {**outputs.layout.sizes, **copy.sizes, "voxel": len(places)}
+    sizes = outputs.layout.sizes
     sizes |= {dim: n for name in learned for dim, n in zip(ARRAYS[name].dims, learned[name].shape, strict=True)}
     errors = {name: outputs.volume(title, "%") for name, title in ERRORS.items()} if settings.acceleration else {}
     noises = {} if noise is None else {"noise": np.where(scan.mask, noise, np.float32(0))}
     arrays = outputs.arrays | errors | {name: outputs.volume("standard deviation of the noise", "1") for name in noises}
-    scratch = copy.arrays(_CHUNK_VOXELS) | {name: ARRAYS[name] for name in learned}
+    scratch = {name: ARRAYS[name] for name in learned}
 
-    grid_bytes, largest = 4 * scan.mask.size, max(b.extent["voxel"].stop - b.extent["voxel"].start for b in blocks)
+    grid_bytes, largest = 4 * scan.mask.size, max(count for _, count in counts)
     stages = [
-        copy.stage(len(places)),
         Stage(
             "reconstruct",
             Reconstruct(
-                copy.sent, settings, outputs, scan.gains, kept, problem.prior.noise if learned else 0, bool(noises)
+                scan.magnitudes,
+                settings,
+                outputs,
+                scan.gains,
+                kept,
+                problem.prior.noise if learned else 0,
+                bool(noises),
             ),
             (*outputs.writes, *errors),
-            blocks,
-            memory_bytes=outputs.memory_bytes
-            + 8 * len(kept) * (largest + _CHUNK_VOXELS)
-            + 64 * len(placement.signal_points) ** 2,
+            [block for block, count in counts if count],
+            memory_bytes=outputs.memory_bytes + 12 * len(kept) * largest + 64 * len(placement.signal_points) ** 2,
         ),
     ]
     if errors:
@@ -97,10 +100,12 @@ def plan(inputs: DsiInputs, settings: DsiSettings) -> Job:
         stages=stages,
         inputs=[*scan.inputs, *([model.entry] if model else [])],
         settings={name.rstrip("_"): value for name, value in settings.model_dump().items()} | outputs.resolved,
-        constants={**outputs.constants, **learned, **noises, "s0": scan.s0, "mask": scan.mask, "place": places},
+        constants={**outputs.constants, **learned, **noises, "s0": scan.s0, "mask": scan.mask},
         attrs=outputs.attrs,
         inferred=inferred,
         warnings=scan.warnings,
+        scans=[scan.magnitudes.staged],
+        scan_steps=outputs.steps,
     )
 
 
@@ -109,7 +114,7 @@ def _undersample(scan: Acquisition, acceleration: float, seed: int) -> Mask:
     if nearest is not None and nearest.complete:
         return choose_volumes(nearest, acceleration, seed)
     if scan.placement.on_lattice:
-        name, sampled = scan.reader.image.name, scan.inferred["sampled"]
+        name, sampled = scan.magnitudes.image.name, scan.inferred["sampled"]
         raise InputError(f"--acceleration needs a full scan, and {name} has {sampled}")
     return thin_out(scan.placement, acceleration, seed)
 
@@ -130,20 +135,8 @@ def _choose_method(scan: Acquisition, kept: Mask, settings: DsiSettings, model: 
 
 
 def _cut(scan: Acquisition, settings: DsiSettings, mask_voxels: int) -> Outputs:
-    """Slabs of whole slices, or strips of one slice where that is too much."""
+    """Cut the grid into slabs of whole slices, or strips of one slice where that is too much."""
     width, height, _ = scan.grid.shape
     row = Outputs(scan.grid, scan.placement, settings, {"y": 1, "z": 1})
     rows = max(1, int(min(mask_voxels / scan.mask.mean() / width, _BLOCK_BYTES / row.memory_bytes)))
     return replace(row, steps={"y": math.ceil(height / math.ceil(height / rows)), "z": max(1, rows // height)})
-
-
-def _blocks(mask: Mask, outputs: Outputs) -> tuple[list[Block], Array]:
-    """The blocks that hold some of the mask, each with its range of voxels; and those voxels' places in a volume."""
-    blocks, places, start = [], [], 0
-    for block in tile(outputs.layout.sizes, outputs.steps):
-        box = [block.core.get(dim, slice(0, None)) for dim in SPACE]
-        found = [index + part.start for index, part in zip(np.nonzero(mask[*box].T)[::-1], box, strict=True)]
-        if count := len(found[0]):
-            blocks.append(Block(block.core, {**block.extent, "voxel": slice(start, start := start + count)}))
-            places.append(np.ravel_multi_index(found, mask.shape, order="F"))
-    return blocks, np.concatenate(places)

@@ -8,7 +8,7 @@ import numpy as np
 
 from distrecon.io.grid import Grid
 from distrecon.io.images import open_image
-from distrecon.io.nifti.file import write_nifti
+from distrecon.io.nifti.writer import write_nifti
 from distrecon.io.scan.gradients import GradientTable, fsl_axes, table_texts
 from distrecon.numerics.arrays import Array, Shape
 

@@ -1,17 +1,21 @@
 """What planning learns from one pass over a diffusion scan: its place in q-space, mask, drift and b=0 image."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from distrecon.errors import InputError
-from distrecon.families.memory import check_room
+from distrecon.families.memory import check_memory
 from distrecon.io.grid import Grid
 from distrecon.io.images import read_mask
-from distrecon.io.scan.diffusion import DwiReader, open_dwi, survey_dwi
+from distrecon.io.scan.diffusion import open_dwi
 from distrecon.io.scan.gradients import fsl_axes
+from distrecon.io.scan.magnitudes import Magnitudes, stage_magnitudes
 from distrecon.io.scan.scaling import OVERFLOW_WARNING, check_magnitude
+from distrecon.io.volumes import WHOLE, Box
 from distrecon.numerics.arrays import Array, Floats, Mask
 
 from ..methods.qspace.coverage import describe_points, tensor_points, unsupported
@@ -27,9 +31,15 @@ LARGEST_SIGNAL = 10.0
 """Signals are cut off at this multiple of s0, which keeps a voxel with nearly no s0 finite."""
 
 
+def relative(signal: Floats, s0: Floats) -> Floats:
+    """Divide signals, by voxel and volume, by each voxel's `s0`, in place."""
+    with np.errstate(over="ignore"):
+        return np.clip(np.divide(signal, s0[:, None], out=signal), -LARGEST_SIGNAL, LARGEST_SIGNAL, out=signal)
+
+
 @dataclass(frozen=True)
 class Acquisition:
-    reader: DwiReader
+    magnitudes: Magnitudes
     placement: Placement
     mask: Mask
     s0: Floats
@@ -43,15 +53,15 @@ class Acquisition:
 
     @property
     def grid(self) -> Grid:
-        return self.reader.image.grid
+        return self.magnitudes.image.grid
 
     def on_lattice(self, user: str, advice: str) -> "Acquisition":
-        """For a `user` that needs one. A table that is only near its lattice is moved onto it, with a warning."""
+        """Move a table that is near its lattice onto it, with a warning, for a `user` that needs one."""
         if self.placement.on_lattice:
             return self
         if (placement := self.placement.snapped()) is None:
             raise InputError(
-                f"{self.reader.image.name}: {user} needs a table on a Cartesian lattice, and this has "
+                f"{self.magnitudes.image.name}: {user} needs a table on a Cartesian lattice, and this has "
                 f"{self.inferred['sampled']}. {advice}"
             )
         miss = np.linalg.norm(placement.points - self.placement.points, axis=1).max()
@@ -67,24 +77,33 @@ def survey_acquisition(source: Any, bval: Any, bvec: Any, mask: Any, settings: L
     image, table = open_dwi(source, bval, bvec)
     placement = place(table, fsl_axes(image.grid), settings.bmax)
     n_unweighted = int(np.count_nonzero(placement.unweighted))
-    check_room(image, n_unweighted, _PLAN_VOXEL_BYTES)
+    check_memory(image, 2, _PLAN_VOXEL_BYTES)
     given = None if mask is None else read_mask(mask, "mask", image.grid)
     weighted = np.flatnonzero(~placement.unweighted & placement.used)
     weighted = weighted[np.argsort((placement.points[weighted] ** 2).sum(axis=1), kind="stable")]
     groups, third = np.full(len(placement.points), -1), len(weighted) // 3
     groups[weighted[:third]], groups[weighted[-third:]] = 0, 1
     box = coarse_box(image.grid.shape, len(groups))
-    seen = survey_dwi(image, groups, placement.unweighted, box)
+    sums, parts = [np.zeros(image.grid.shape, np.float32, order="F") for _ in range(2)], []
 
-    if not any(volume.any() for volume in seen.kept()):
+    def observe(number: int, magnitude: Callable[[Box], Floats]) -> None:
+        parts.append(magnitude(box))
+        if groups[number] >= 0:
+            with np.errstate(invalid="ignore", over="ignore"):
+                sums[groups[number]] += np.abs(magnitude(WHOLE))
+
+    seen = stage_magnitudes([image], observe)
+    unweighted = partial(seen.volumes, np.flatnonzero(placement.unweighted))
+
+    if not any(volume.any() for volume in unweighted()):
         cause = (
             "the b=0 images are zero everywhere" if seen.finite.any() else "every voxel is NaN or infinite at some b"
         )
         raise InputError(f"{image.name}: {cause}")
-    s0 = np.asarray(sum(volume / np.float32(n_unweighted) for volume in seen.kept()), np.float32)
+    s0 = np.asarray(sum(volume / np.float32(n_unweighted) for volume in unweighted()), np.float32)
     usable = s0 > 0
-    contrast = Contrast.of(placement, s0, *(np.where(seen.finite, total / third, 0) for total in seen.sums))
-    check_magnitude(image.name, next(seen.kept()), decays=contrast.decays(seen.finite))
+    contrast = Contrast.of(placement, s0, *(np.where(seen.finite, total / third, 0) for total in sums))
+    check_magnitude(image.name, next(unweighted()), decays=contrast.decays(seen.finite))
     brain = contrast.brain(image.grid)
     wanted = brain if given is None else given[0]
     inside = wanted & usable
@@ -107,29 +126,27 @@ def survey_acquisition(source: Any, bval: Any, bvec: Any, mask: Any, settings: L
         warnings.append(f"{inferred['voxels_not_finite']:,} voxels hold NaN or infinity, and are left out of the mask")
     if given is not None and inferred["voxels_zero_b0"]:
         warnings.append(f"{inferred['voxels_zero_b0']:,} voxels of the mask have no signal at b=0, and are left out")
-    if seen.reader.unsigned:
+    if any(seen.magnitudes.unsigned):
         warnings.append(OVERFLOW_WARNING)
     if not contrast.decays(inside):
         warnings.append("the signal does not fall with b. Check that the gradient table is this scan's")
 
     gains = np.ones(len(groups))
     if settings.drift == "fit":
-        means = np.array([volume[inside].mean(dtype=float) for volume in seen.kept()])
+        means = np.array([volume[inside].mean(dtype=float) for volume in unweighted()])
         gains = plausible_drift(np.flatnonzero(placement.unweighted), means, len(groups), inferred, warnings)
     s0 = np.where(usable, s0 / gains[placement.unweighted].mean(), 0).astype(np.float32)
     # A given mask may be too small to hold any of the sample, and should not change the maps within it.
     sampled = (brain if brain.any() else inside)[box]
-    with np.errstate(over="ignore"):
-        signals = np.stack([part[sampled] for part in seen.sample], axis=1) / s0[box][sampled][:, None]
-    sample = Sample(box, sampled, np.clip(signals, -LARGEST_SIGNAL, LARGEST_SIGNAL))
+    sample = Sample(box, sampled, relative(np.stack([part[sampled] for part in parts], axis=1), s0[box][sampled]))
     if not placement.on_lattice:
         warnings += mismatches(sample, placement)
-    inputs = [seen.reader.entry(), table.entry(), *(given[1:] if given else ())]
-    return Acquisition(seen.reader, placement, inside, s0, gains, sample, inputs, inferred, warnings)
+    inputs = [*seen.magnitudes.staged.entries("dwi"), table.entry(), *(given[1:] if given else ())]
+    return Acquisition(seen.magnitudes, placement, inside, s0, gains, sample, inputs, inferred, warnings)
 
 
 def describe(grid: Grid, placement: Placement) -> tuple[dict[str, Any], list[str]]:
-    """What was inferred from a scan's grid and table, and what they leave in doubt."""
+    """Return what was inferred from a scan's grid and table, and what they leave in doubt."""
     lattice, warnings = placement.lattice, []
     n_sampled = len(np.unique(placement.columns[placement.used]))
     if beyond := np.count_nonzero(~placement.used):
@@ -156,7 +173,7 @@ def describe(grid: Grid, placement: Placement) -> tuple[dict[str, Any], list[str
 
 
 def plausible_drift(times: Array, means: Array, n_volumes: int, inferred: dict[str, Any], warnings: list[str]) -> Array:
-    """`fit_drift`, or none if that is too large to be drift. Either outcome is noted."""
+    """Fit the drift, unless it is too large to be drift. Either outcome is noted."""
     gains = fit_drift(times, means, n_volumes)
     if np.abs(gains - 1).max() > _LARGE_DRIFT:
         warnings.append("the b=0 images differ too much for drift, which is not corrected. Are runs joined here?")
@@ -167,7 +184,7 @@ def plausible_drift(times: Array, means: Array, n_volumes: int, inferred: dict[s
 
 
 def fit_drift(times: Array, means: Array, n_volumes: int) -> Array:
-    """The gain at each volume, from a line or a parabola through the b=0 images. These must span half the scan."""
+    """Fit the gain at each volume, from a line or a parabola through the b=0 images. These must span half the scan."""
     if np.ptp(times) < n_volumes / 2:
         return np.ones(n_volumes)
     # Several images at each end, and none between, say nothing of a curve.

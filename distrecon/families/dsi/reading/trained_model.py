@@ -6,9 +6,9 @@ import numpy as np
 from isal import isal_zlib
 
 from distrecon.engine.job import ArraySpec
-from distrecon.engine.store.damage import DamageError
+from distrecon.engine.store.reading import open_contents
 from distrecon.engine.store.store import Store
-from distrecon.errors import InputError
+from distrecon.errors import DamageError, InputError
 from distrecon.numerics.arrays import Floats, as_floats
 
 from ..methods.prior import Prior
@@ -36,7 +36,7 @@ class Model(NamedTuple):
 
 
 def misfit(trained: Lattice, scan: Lattice) -> str | None:
-    """Why what is learned on one lattice does not hold on another. Their orientations do not matter."""
+    """Explain why what is learned on one lattice does not hold on another. Their orientations do not matter."""
     if abs(scan.b_step / trained.b_step - 1) > _STEP_TOLERANCE:
         return f"the b-values differ by more than {100 * _STEP_TOLERANCE:.0f} %"
     if scan.radius_squared > trained.radius_squared or scan.half_width > trained.half_width:
@@ -47,7 +47,7 @@ def misfit(trained: Lattice, scan: Lattice) -> str | None:
 
 
 def load_model(location: str, lattice: Lattice) -> Model:
-    """The model at the points of a scan's lattice."""
+    """Load a model at the points of a scan's lattice."""
     store = Store(location)
     manifest = store.require_complete()
     if manifest["kind"] != KIND:
@@ -64,7 +64,8 @@ def load_model(location: str, lattice: Lattice) -> Model:
             f"and the scan's has {lattice.describe()}. Train on this protocol, or leave out --model"
         )
     try:
-        values = {name: np.asarray(store.array(name)[...]) for name in ARRAYS if name in manifest["arrays"]}
+        arrays = open_contents(store).arrays
+        values = {name: arrays[name][...] for name in ARRAYS if name in arrays}
     except DamageError as error:
         raise InputError(str(error)) from None
     if not all(np.isfinite(array).all() for array in values.values()):
@@ -76,5 +77,5 @@ def load_model(location: str, lattice: Lattice) -> Model:
         Prior(values["mean"][columns], values["covariance"][np.ix_(columns, columns)], float(values["noise"])),
         as_floats(values["dictionary"][:, columns]) if "dictionary" in values else None,
         {"role": "model", "name": store.url, "checksum": f"{checksum:08x}"},
-        manifest["settings"].get("noise", 0) == 0,
+        manifest["settings"]["noise"] == 0,
     )

@@ -1,20 +1,16 @@
 """What each block of a lipid job does: read from the store, call the maths, write to the store."""
 
 import itertools
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from distrecon.engine.job import BlockIO
 from distrecon.io.grid import SPACE
-from distrecon.io.mrs import MrsImage
-from distrecon.io.scan.inflate_cache import inflated_again, is_inflated
 from distrecon.io.window import Window
 from distrecon.numerics.arrays import Array, Mask
-from distrecon.numerics.runtime.threads import parallel_map
+from distrecon.numerics.runtime.threads import check_cancelled
 
 from ..methods.calibration import calibrate, remove
 from ..methods.dual_density import Match, combine
@@ -23,95 +19,66 @@ from ..methods.lipid_basis import MAX_RANK, Basis
 from ..methods.peak_maps import Examples, example_spectra, readout
 from ..methods.spectrum import SINGLETS, Axis
 from ..methods.subspaces import Shim
-from ..reading.first_pass import read_again, read_fids
+from ..reading.fids import Fids, stretch_length
 from ..settings import LipidSettings
-from .notes import Calibration, Copy, Spectra, Summary, Suppression
+from .notes import Calibration, Spectra, Summary, Suppression
 
 MAPS = ("lipid_before", "lipid_after", *SINGLETS)
 SAMPLES = {"scalp_sample": ("lipid_mask", 2048), "brain_sample": ("mask", 256)}
 """Each with its mask, and the most FIDs that it takes from there."""
 _NAA_TOLERANCE = 0.1
-# So much is still in the cache when the samples are drawn from it.
-_SAMPLED_BYTES = 2**21
 
 
 def _rows(values: Array) -> Array:
-    """From x, y, z, time to a row for each voxel, without a copy."""
+    """View values indexed x, y, z and time as a row for each voxel."""
     return values.reshape(-1, values.shape[3], order="F")
 
 
 def _sample(whole: Window, mask: Mask, transients: int, most: int) -> tuple[Array, Array]:
-    """The transient and the voxel of each FID, the same on every call and in any axis order."""
+    """Choose the transient and the voxel of each FID of a sample, alike on every call and in any axis order."""
     voxels = whole.places(np.flatnonzero(whole.take(mask)))
     total = len(voxels) * transients
     drawn = np.sort(np.random.default_rng(0).choice(total, min(most, total), replace=False))
     return drawn // len(voxels), voxels[drawn % len(voxels)]
 
 
+def draw_sample(fids: Fids, mask: Mask, most: int) -> Array:
+    """Read the sample of a scan that needs no dual-density combination."""
+    scan = fids.scan
+    transients, voxels = _sample(Window.whole(scan.grid), mask, scan.transients, most)
+    index = np.array(np.unravel_index(voxels, scan.grid.shape, order="F"))
+    return np.concatenate([fids.voxels(number, [*index[:, transients == number]]) for number in np.unique(transients)])
+
+
 @dataclass(frozen=True)
-class CopyScans:
-    """Streams the scan into chunks, and draws the samples.
+class DualDensity:
+    """Combines the two scans, a few time points at a time, and draws the samples from the result."""
 
-    A file holds one time point after another, which is also how dual density works: so that is done on the way.
-    If this process has inflated the file already, as on one machine, the blocks read that and no chunks are written.
-    """
-
-    scans: tuple[MrsImage, ...]
-    checksums: tuple[str, ...]
-    length: int
-    match: Match | None
+    low: Fids
+    high: Fids
+    match: Match
     """Without its `sampled`, which is in the store."""
     samples: dict[str, tuple[str, int]]
 
-    def fids(self, io: BlockIO, at: dict[str, int]) -> Array:
-        """Those of a block, in rows."""
-        if not io.notes(Copy).is_in_place:
-            return _rows(io.read("given", **at))
-        scan, core = self.scans[0], io.block.core
-        scan = io.once("scan", lambda: replace(scan, image=inflated_again(scan.image, self.checksums[0])))
-        (nx, ny, _), y, z = scan.grid.shape, core["y"], core["z"]
-        voxels = range(nx * (ny * z.start + y.start), nx * (ny * (z.stop - 1) + y.stop))
-        transient = np.ravel_multi_index([*at.values(), 0], [*scan.higher.values(), 1], order="F")
-        return read_fids(scan, int(transient), voxels, range(scan.points))
-
-    def __call__(self, io: BlockIO) -> Copy:
-        scan, whole = self.scans[0], Window.whole(self.scans[-1].grid)
+    def __call__(self, io: BlockIO) -> None:
+        scan, whole, length = self.low.scan, Window.whole(self.high.scan.grid), stretch_length(self.high.scan)
+        scalp, match = io.read("lipid_mask"), self.match._replace(sampled=io.read("sampled"))
         drawn = {
             name: _sample(whole, io.read(mask), scan.transients, most) for name, (mask, most) in self.samples.items()
         }
         samples = {name: np.empty((len(at), scan.points), np.complex64) for name, (at, _) in drawn.items()}
-
-        def draw(transient: int, start: int, rows: Array) -> None:
+        for transient, start in itertools.product(range(scan.transients), range(0, scan.points, length)):
+            check_cancelled()
+            points = slice(start, start + length)
+            low, high = (fids.read(transient, points=points) for fids in (self.low, self.high))
+            values, plain = combine(low, high, scalp, match)
+            io.write("plain", plain, time=points, **scan.index(transient))
+            io.write("combined", values, time=points, **scan.index(transient))
             for name, (transients, voxels) in drawn.items():
                 here = transients == transient
-                samples[name][here, start : start + rows.shape[1]] = rows.T.take(voxels[here], axis=1).T
-
-        if is_in_place := not self.match and scan.image.portable and is_inflated(scan.image):
-            voxels = range(math.prod(scan.grid.shape))
-            length = max(1, _SAMPLED_BYTES // (8 * len(voxels)))
-
-            def draw_in_place(part: tuple[int, int]) -> None:
-                transient, start = part
-                draw(transient, start, read_fids(scan, transient, voxels, range(scan.points)[start : start + length]))
-
-            if drawn:
-                parallel_map(draw_in_place, [*itertools.product(range(scan.transients), range(0, scan.points, length))])
-        else:
-            self._copy(io, draw)
+                samples[name][here, points] = _rows(values).T.take(voxels[here], axis=1).T
         for name, sample in samples.items():
             io.write(name, sample)
-        return Copy(is_in_place=is_in_place)
-
-    def _copy(self, io: BlockIO, draw: Callable[[int, int, Array], None]) -> None:
-        scalp, match = io.read("lipid_mask"), self.match and self.match._replace(sampled=io.read("sampled"))
-        streams = (read_again(s, self.length, c) for s, c in zip(self.scans, self.checksums, strict=True))
-        for (transient, start, values), *high in zip(*streams, strict=True):
-            at: dict[str, Any] = {"time": slice(start, start + self.length), **self.scans[0].index(transient)}
-            if match:
-                values, plain = combine(values, high[0].values, scalp, match)
-                io.write("plain", plain, **at)
-            io.write("given", values, **at)
-            draw(transient, start, _rows(values))
 
 
 @dataclass(frozen=True)
@@ -121,6 +88,10 @@ class Steps:
     higher: dict[str, int]
     dual: bool
     filters: bool
+
+    @property
+    def samples(self) -> dict[str, tuple[str, int]]:
+        return SAMPLES if self.filters else {}
 
     def calibrate(self, io: BlockIO) -> Calibration:
         settings = self.settings
@@ -176,11 +147,12 @@ class Steps:
         corner = [io.block.core[dim].start if dim in io.block.core else 0 for dim in SPACE]
         return example_spectra(self.axis, np.argwhere(brain.T)[:, ::-1] + corner, lipid)
 
-    def suppress(self, copy: CopyScans, io: BlockIO) -> Suppression:
+    def suppress(self, scan: Fids, io: BlockIO) -> Suppression:
         at = {dim: io.block.core[dim].start for dim in self.higher}
         brain = io.read("mask")
         inside = np.flatnonzero(brain.ravel(order="F"))
-        read, fids = readout(self.axis), copy.fids(io, at)
+        given = io.read("combined", **at) if self.dual else scan.read(scan.scan.transient(at), io.block.ranges(SPACE))
+        read, fids = readout(self.axis), _rows(given)
         spectra = read.spectra(fids)
         plain = _rows(io.read("plain", **at)) if self.dual else fids
         maps = {"lipid_before": read.lipid(read.spectra(plain) if self.dual else spectra)}

@@ -8,12 +8,6 @@ NO_LIPID = "none, since no lipid was found"
 """The method of a scan that was passed through."""
 
 
-class Copy(Notes):
-    stage = "input"
-    is_in_place: bool = False
-    """Whether blocks read the scan itself, and not its chunks."""
-
-
 class Calibration(Notes):
     """The filter, but for its arrays. Its weight is in `settings`."""
 

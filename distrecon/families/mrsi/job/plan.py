@@ -14,11 +14,11 @@ from distrecon.numerics.arrays import Array, Mask
 
 from ..methods.masks import FLANK_SHARE, RIDGE_SHARE, below_peak, find_brain, find_scalp, shared_rim
 from ..methods.spectrum import METHYLENE_PPM, SINGLETS, WATER_PPM, Axis
-from ..reading.first_pass import stretch_length
+from ..reading.fids import stretch_length
 from ..reading.scan import Scan, low_to_high, match_pair, open_scans
 from ..settings import LipidInputs, LipidSettings
-from .arrays import array_specs, dimension_sizes, stages
-from .compute import SAMPLES, CopyScans, Steps
+from .arrays import array_specs, block_steps, dimension_sizes, stages
+from .compute import DualDensity, Steps, draw_sample
 from .notes import NO_LIPID
 
 # Wider bins blur NAA into the lipid.
@@ -42,7 +42,9 @@ def plan(inputs: LipidInputs, settings: LipidSettings) -> Job:
     if high is None and settings.method == "dual-density":
         raise InputError(f"{low.image.name}: --method dual-density needs a second, finer scan. Set --high-res")
     scans = {"csi": low} if high is None else {"csi": low, "high_res": high}
-    found = _Found(low, high or low, [scan.entry(role) for role, scan in scans.items()], warnings + _crowding(low.axis))
+    found = _Found(
+        low, high or low, [scan.fids.entry(role) for role, scan in scans.items()], warnings + _crowding(low.axis)
+    )
     for scan in scans.values():
         found.warnings += scan.image.warnings
         if scan.seen.not_finite:
@@ -59,13 +61,8 @@ def plan(inputs: LipidInputs, settings: LipidSettings) -> Job:
         rule = settings.beta_rule or ("naa" if settings.beta == "auto" else None)
         settings = settings.model_copy(update={"beta_rule": rule, "protect": settings.protect or "metabolites"})
     steps = Steps(settings, axis, dict(low.image.higher), high is not None, filters and has_lipid)
-    copy = CopyScans(
-        tuple(scan.image for scan in scans.values()),
-        tuple(scan.seen.checksum for scan in scans.values()),
-        stretch_length(found.finest.image),
-        match and match._replace(sampled=np.zeros(0, bool)),
-        SAMPLES if steps.filters else {},
-    )
+    dual = high and match and DualDensity(low.fids, high.fids, match._replace(sampled=np.zeros(0, bool)), steps.samples)
+    length = stretch_length(found.finest.image)
     applied = ["dual-density combination"] * (steps.dual and has_lipid) + [
         f"{settings.method.upper()} lipid-basis penalty"
     ] * steps.filters
@@ -86,28 +83,32 @@ def plan(inputs: LipidInputs, settings: LipidSettings) -> Job:
     constants: dict[str, Array] = {**masks, **layout.coordinates, "time": axis.times_s}
     if match:
         constants["sampled"] = match.sampled
+    else:
+        constants |= {name: draw_sample(low.fids, masks[mask], most) for name, (mask, most) in steps.samples.items()}
     if match and has_lipid:
         inferred["dual_density"] = (
             f"{np.count_nonzero(match.sampled):,} points of k-space from the coarser scan; the finer one is scaled by "
             f"{abs(match.gain):.4g} and turned by {round(np.angle(match.gain, deg=True))}°"
         )
-    sizes = dimension_sizes(grid, copy, steps, masks)
+    sizes = dimension_sizes(grid, low.image, steps, masks)
     return Job(
         kind="lipid",
         sizes=sizes,
-        arrays=array_specs(layout, header, copy, steps),
-        stages=stages(grid, sizes, copy, steps),
+        arrays=array_specs(layout, header, length, steps),
+        stages=stages(grid, sizes, low.fids, dual, steps),
         inputs=found.inputs,
         settings=settings.model_dump() | ({} if steps.filters else {"beta": None}),
         constants=constants,
         attrs=layout.attrs,
         inferred=inferred,
         warnings=found.warnings,
+        scans=[scan.fids.staged for scan in scans.values()],
+        scan_steps={**block_steps(grid, axis.points), "volume": length},
     )
 
 
 def _crowding(axis: Axis) -> list[str]:
-    """Warnings of what the protocol makes hard to tell apart."""
+    """Warn of what the protocol makes hard to tell apart."""
     warnings = []
     pairs = [
         (what, name)
@@ -124,7 +125,7 @@ def _crowding(axis: Axis) -> list[str]:
 
 
 def _given_mask(source: Any, role: str, found: _Found) -> Mask:
-    """On the result's grid. With two scans it may be drawn on either."""
+    """Read a mask onto the result's grid. With two scans it may be drawn on either."""
     low, finest = found.low.image, found.finest.image
     image = open_image(source, role, finest.grid)
     coarse = sorted(image.grid.shape) == sorted(low.grid.shape) != sorted(finest.grid.shape)

@@ -8,7 +8,7 @@ import xarray as xr
 
 from distrecon.io.images import open_image
 from distrecon.io.mrs import MrsHeader, open_mrs, write_mrs
-from distrecon.io.nifti.file import write_nifti
+from distrecon.io.nifti.writer import write_nifti
 from distrecon.numerics.arrays import Array
 
 from ..methods.peak_maps import readout
@@ -55,8 +55,8 @@ def compare(result: xr.Dataset, folder: Path) -> Score:
     brain = next(open_image(folder / f"truth/brain{suffix}.nii.gz", "brain").volumes()) > 0
 
     def truth(name: str) -> Array:
-        whole = next(open_mrs(folder / f"truth/{name}{suffix}.nii.gz", name).stretches(low.points))
-        return read.spectra(whole.values[brain]).astype(complex)
+        image = open_image(folder / f"truth/{name}{suffix}.nii.gz", name)
+        return read.spectra(np.stack([volume[brain] for volume in image.volumes()], axis=1)).astype(complex)
 
     found, lipid_free = read.spectra(result["fid"].values[brain]), truth("lipid_free")
     before = result["lipid_before"].values[brain].sum(dtype=float)

@@ -8,19 +8,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from distrecon.errors import InputError
-from distrecon.families.memory import check_room
-from distrecon.io.bids.names import images_at
+from distrecon.families.memory import check_memory
+from distrecon.io.bids.names import images_at, is_folder
 from distrecon.io.limits import FID_POINTS, TRANSIENTS
 from distrecon.io.mrs import MrsImage, is_mrs, open_mrs
-from distrecon.io.scan.inflate_cache import spooled
-from distrecon.locations import as_path, is_location, is_same
 from distrecon.numerics.arrays import Array
+from distrecon.storage import as_path, is_location, is_same
 
 from ..methods.dual_density import Embedding, Match, match_scans
 from ..methods.placing import place, with_echo
 from ..methods.spectrum import LIPID_PPM, NAA_PPM, WATER_PPM, Axis
 from ..settings import LipidInputs
-from .first_pass import Survey, survey
+from .fids import Fids
+from .survey import Survey, Surveyor
 
 # What `survey` adds up for each voxel.
 _PLAN_VOXEL_BYTES = 512
@@ -31,28 +31,42 @@ _GOOD_CORRELATION = 0.97
 
 
 class Scan(NamedTuple):
-    image: MrsImage
+    fids: Fids
     axis: Axis
     seen: Survey
 
-    def entry(self, role: str) -> dict[str, str]:
-        return {"role": role, "name": self.image.name, "checksum": self.seen.checksum + self.image.header.checksum}
+    @classmethod
+    def stage(cls, image: MrsImage, axis: Axis) -> "Scan":
+        surveyor = Surveyor(image, axis)
+        fids, seen = Fids.stage(image, surveyor.add), surveyor.survey()
+        return cls(replace(fids, is_finite=not seen.not_finite), axis, seen)
+
+    @property
+    def image(self) -> MrsImage:
+        return self.fids.scan
+
+    def on_axis(self, axis: Axis) -> "Scan":
+        """Survey the staged scan again, with another spectral axis."""
+        surveyor = Surveyor(self.image, axis)
+        for number in range(self.image.image.count):
+            surveyor.add(0, number, self.fids.staged.volume(number))
+        return Scan(self.fids, axis, surveyor.survey())
 
 
 def open_within_limits(source: Any, name: str, voxel_bytes: int = _PLAN_VOXEL_BYTES) -> MrsImage:
     scan = open_mrs(source, name)
     FID_POINTS.check(scan.name, scan.points)
     TRANSIENTS.check(scan.name, scan.transients)
-    check_room(scan.image, 2, voxel_bytes)
-    return replace(scan, image=spooled(scan.image))
+    check_memory(scan.image, 2, voxel_bytes)
+    return scan
 
 
 def open_scans(inputs: LipidInputs, centre_ppm: float | None, warnings: list[str]) -> tuple[Scan, Scan | None]:
-    """The headers of both are checked before the values of either are read."""
+    """Stage the scan and any high-resolution one. Both headers are checked before any values are read."""
     if len(inputs.source) != 1:
         raise InputError("name one NIfTI-MRS file; a second scan, for dual density, goes after --high-res")
     source, high_res = inputs.source[0], inputs.high_res
-    if is_location(source) and as_path(source).is_dir():
+    if is_location(source) and is_folder(as_path(source)):
         source, high_res = _in_folder(as_path(source), high_res)
     low = open_within_limits(source, "source")
     axis = _axis(low, centre_ppm)
@@ -60,12 +74,12 @@ def open_scans(inputs: LipidInputs, centre_ppm: float | None, warnings: list[str
     if high:
         _check_pair(low, high, centre_ppm)
     scan = _placed(low, axis, centre_ppm is not None, warnings)
-    return scan, _unmirrored(Scan(high, scan.axis, survey(high, scan.axis))) if high else None
+    return scan, _unmirrored(Scan.stage(high, scan.axis)) if high else None
 
 
 def _placed(image: MrsImage, stated: Axis, is_given: bool, warnings: list[str]) -> Scan:
-    """The scan is read again only if its values show another axis than its header."""
-    seen = survey(image, stated)
+    """Stage a scan on the spectral axis that its values show, which may not be that of its header."""
+    seen = (scan := Scan.stage(image, stated)).seen
     axis = with_echo(stated, seen.sample)
     found, is_mirrored = place(axis, seen.sample)
     if found != axis:
@@ -75,7 +89,7 @@ def _placed(image: MrsImage, stated: Axis, is_given: bool, warnings: list[str]) 
         else:
             warnings.append(f"{where}, which is used in place of {axis.centre_ppm:g}. --centre-ppm sets it")
             axis = with_echo(found, seen.sample)
-    return _unmirrored(Scan(image, axis, seen if axis == stated else survey(image, axis)), is_mirrored and not is_given)
+    return _unmirrored(scan if axis == stated else scan.on_axis(axis), is_mirrored and not is_given)
 
 
 def _unmirrored(scan: Scan, is_mirrored: bool = False) -> Scan:
@@ -139,7 +153,7 @@ def _mismatch(low: MrsImage, high: MrsImage, cause: str) -> InputError:
 
 
 def low_to_high(low: MrsImage, high: MrsImage) -> Array:
-    """From the indices of one grid to those of the other. Along a single slice there is nothing to move."""
+    """Return the affine from the indices of one grid to those of the other. A single slice is not moved."""
     change = np.linalg.solve(high.grid.affine, low.grid.affine)
     change[:3, 3] *= np.array(high.grid.shape) > 1
     return change

@@ -12,7 +12,7 @@ from distrecon.families.layout import Layout
 from distrecon.numerics.arrays import Mask
 
 from ..methods.inversion.solvers import METHODS, padded_shape
-from .compute_chi import calibrate, invert, summarise
+from .compute_chi import SUMMARY_READ_BYTES, calibrate, invert, summarise
 from .compute_field import drift, first_field, later_field, local_field
 from .compute_motion import TRACK_LENGTH
 from .compute_swi import weighted_images
@@ -48,7 +48,6 @@ def dimension_sizes(layout: Layout, setup: Setup, kept: Mask) -> dict[str, int]:
         "change": TRACK_LENGTH + sum(shape),
         "frame": setup.n_frames,
         "parameter": len(_MOTION["parameters"]),
-        "voxel": int(kept.sum()),
     }
 
 
@@ -60,7 +59,6 @@ def array_specs(layout: Layout, setup: Setup) -> dict[str, ArraySpec]:
         **layout.coordinate_arrays,
         "chi": layout.series("magnetic susceptibility", "ppm"),
         "mask": layout.volume("where chi is valid", dtype="bool"),
-        "local": scratch("time"),
         "edges": scratch(dtype="uint8"),
         **{name: scratch(dtype="bool") for name in ("brain", "known", "valid", "zero")},
     }
@@ -82,14 +80,11 @@ def array_specs(layout: Layout, setup: Setup) -> dict[str, ArraySpec]:
         arrays["chi_mean"] = layout.volume("mean of chi over time", "ppm")
         arrays["chi_std"] = layout.volume("standard deviation of chi over time", "ppm")
     if setup.echo_times_ms:
-        # Most of what a series stores on its way, and the brain fills only half of its window.
-        echoes = ArraySpec(("time", "echo", "voxel"), steps={"time": 1, "echo": 1}, scratch=True)
         arrays |= {
             "brain_mask": layout.volume("the brain, as given or found", dtype="bool"),
             "kept": ArraySpec(_SURROUNDINGS, "bool", scratch=True),
-            "magnitude": echoes,
-            "phase": echoes,
             "total": scratch("time"),
+            "local": scratch("time"),
             "reliable": scratch(dtype="bool"),
             "precision": scratch(),
         }
@@ -108,7 +103,7 @@ def array_specs(layout: Layout, setup: Setup) -> dict[str, ArraySpec]:
     return arrays
 
 
-def stages_after_input(setup: Setup, sizes: Mapping[str, int], arrays: Mapping[str, ArraySpec]) -> list[Stage]:
+def stages(setup: Setup, sizes: Mapping[str, int], arrays: Mapping[str, ArraySpec]) -> list[Stage]:
     frames = tile(sizes, {"time": 1})
     window, settings = setup.window, setup.settings
     padded = math.prod(padded_shape(window.shape, settings.pad or 0))
@@ -122,7 +117,7 @@ def stages_after_input(setup: Setup, sizes: Mapping[str, int], arrays: Mapping[s
     size = math.prod(window.shape)
     if setup.echo_times_ms:
         fitted = ("total", "r2star", "changes", "weighted")
-        held = (2 * len(setup.echo_times_ms) + 14) * size
+        held = (2 * len(setup.echo_times_ms) + 14) * size + len(setup.echo_times_ms) * math.prod(window.grid_shape)
         stages.append(
             stage(FirstField.stage, first_field, (*fitted, "reliable", "precision", "anchor"), frames[:1], held)
         )
@@ -136,7 +131,10 @@ def stages_after_input(setup: Setup, sizes: Mapping[str, int], arrays: Mapping[s
             stages.append(stage("swi", weighted_images, ("swi", "swi_mip"), frames, 20 * size))
     held = METHODS[setup.method].volumes * padded + 3 * size
     stages.append(stage(Calibration.stage, calibrate, ("known", "valid", "zero", "mask"), [Block()], held))
-    stages.append(stage(Inversion.stage, invert, ("chi", "total_field", "chi_para", "chi_dia"), frames, held))
+    maps = ("chi", "total_field", "chi_para", "chi_dia") if setup.echo_times_ms else ("chi", "local_field")
+    stages.append(stage(Inversion.stage, invert, maps, frames, held))
     if setup.n_frames > 1:
-        stages.append(stage("summary", summarise, ("chi_mean", "chi_std"), [Block()], 10 * size))
+        stages.append(
+            stage("summary", summarise, ("chi_mean", "chi_std"), [Block()], 10 * size + SUMMARY_READ_BYTES / 2)
+        )
     return stages

@@ -1,9 +1,12 @@
 """The stages of a QSM job that lead from a field to susceptibility."""
 
+import math
+
 import numpy as np
 
 from distrecon.engine.job import BlockIO
 from distrecon.errors import DistreconError
+from distrecon.io.staged import StagedScan
 from distrecon.numerics.arrays import Floats, Mask, corner
 from distrecon.numerics.runtime.blas import blas_threads
 from distrecon.numerics.vectors import Stop
@@ -11,12 +14,14 @@ from distrecon.numerics.vectors import Stop
 from ..methods.inversion.solvers import METHODS, Problem, Weights
 from ..methods.separation import separate
 from .compute_field import steady_field
+from .compute_input import given_field
 from .compute_motion import b0_direction
 from .notes import Calibration, Curve, Inversion, SliceAxis
 from .setup import Setup, frame_of, valid_after
 
 # The store's manifest holds each history, and a long series would swell it.
 _FRAMES_WITH_HISTORY = 16
+SUMMARY_READ_BYTES = 2**24
 
 
 def _known(setup: Setup, io: BlockIO) -> Mask:
@@ -27,8 +32,14 @@ def _known(setup: Setup, io: BlockIO) -> Mask:
     return reliable if setup.inverts_total_field else valid_after(setup.settings, reliable, setup.voxel_size_mm)
 
 
+def _field(setup: Setup, io: BlockIO, frame: int) -> Floats:
+    if isinstance(setup.source, StagedScan):
+        return given_field(setup.source, frame, setup.window)
+    return steady_field(setup, io, frame) if setup.inverts_total_field else io.read("local", time=frame)
+
+
 def _problem(setup: Setup, io: BlockIO, frame: int, known: Mask) -> Problem:
-    field = steady_field(setup, io, frame) if setup.inverts_total_field else io.read("local", time=frame)
+    field = _field(setup, io, frame)
     edges, pad = io.read_shared("edges"), setup.settings.pad or 0
     precision = io.read_shared("precision") if setup.echo_times_ms and setup.method == "masked-tv" else None
     return Problem.build(field, setup.voxel_size_mm, b0_direction(setup, io, frame), known, edges, pad, precision)
@@ -75,6 +86,8 @@ def invert(setup: Setup, io: BlockIO) -> Inversion:
     io.write("chi", setup.window.put(np.where(io.read_shared("valid"), chi, 0)), time=frame_of(io))
     if settings.separate:
         _separate(setup, io, chi)
+    if "local_field" in settings.save and not setup.echo_times_ms:
+        io.write("local_field", setup.window.put(_field(setup, io, frame_of(io))), time=frame_of(io))
     if "total_field" in settings.save:
         io.write("total_field", setup.window.put(steady_field(setup, io, frame_of(io))), time=frame_of(io))
     warning = (
@@ -102,11 +115,12 @@ def summarise(setup: Setup, io: BlockIO) -> None:
     """Welford's running mean and variance, so that memory does not grow with the series."""
     mean, squares = np.zeros(setup.window.shape), np.zeros(setup.window.shape)
     left_out = io.notes(SliceAxis).left_out if setup.echo_times_ms else ()
-    frames = [frame for frame in range(setup.n_frames) if frame not in left_out]
-    for count, frame in enumerate(frames, 1):
-        chi = setup.window.take(io.read("chi", time=frame))
-        step = chi - mean
-        mean += step / count
-        squares += step * (chi - mean)
+    at_once, count = max(1, SUMMARY_READ_BYTES // (4 * math.prod(setup.window.grid_shape))), 0
+    for start in range(0, setup.n_frames, at_once):
+        maps = np.moveaxis(io.read("chi", time=slice(start, start + at_once)), 3, 0)
+        for chi in (setup.window.take(chi) for frame, chi in enumerate(maps, start) if frame not in left_out):
+            count, step = count + 1, chi - mean
+            mean += step / count
+            squares += step * (chi - mean)
     io.write("chi_mean", setup.window.put(mean.astype(np.float32)))
-    io.write("chi_std", setup.window.put(np.sqrt(squares / max(len(frames) - 1, 1)).astype(np.float32)))
+    io.write("chi_std", setup.window.put(np.sqrt(squares / max(count - 1, 1)).astype(np.float32)))

@@ -36,12 +36,6 @@ def _unpacked(echoes: Floats, brain: Mask) -> Floats:
     return volumes
 
 
-def keep_local_field(setup: Setup, io: BlockIO, field: Floats, frame: int) -> None:
-    io.write("local", field, time=frame)
-    if "local_field" in setup.settings.save:
-        io.write("local_field", setup.window.put(field), time=frame)
-
-
 def _echoes(io: BlockIO, frame: Frame) -> tuple[Floats, Floats]:
     brain = io.read_shared("brain")
     return _unpacked(frame.magnitude, brain), _unpacked(frame.phase, brain)
@@ -92,9 +86,11 @@ def first_field(setup: Setup, io: BlockIO) -> FirstField:
     io.write("precision", fit.precision * reliable)
     if setup.n_frames > 1:
         io.write("anchor", -fit.unwrapped if negated else fit.unwrapped)
+        io.write("changes", np.zeros(TRACK_LENGTH + sum(brain.shape)), time=0)
     notes = FirstField(warnings=[*found.warnings, *filter(None, [warning])])
+    notes.settings = {"flip_phase": negated or bool(setup.settings.flip_phase)}
     if negated:
-        notes.negated, notes.settings = True, {"flip_phase": True}
+        notes.negated = True
     return notes
 
 
@@ -169,5 +165,7 @@ def _remove_background(setup: Setup, io: BlockIO, field: Floats) -> background.L
 @blas_threads(1)
 def local_field(setup: Setup, io: BlockIO) -> Notes | None:
     local = _remove_background(setup, io, steady_field(setup, io, frame_of(io)))
-    keep_local_field(setup, io, local.field, frame_of(io))
+    io.write("local", local.field, time=frame_of(io))
+    if "local_field" in setup.settings.save:
+        io.write("local_field", setup.window.put(local.field), time=frame_of(io))
     return None if local.converged else Notes(warnings=["PDF background removal hit its iteration limit"])

@@ -1,62 +1,44 @@
-"""The first stage of a QSM job: the input, streamed into chunks."""
+"""Reads the frames of a QSM job from its staged scan."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
-from distrecon.engine.job import BlockIO
-from distrecon.io.images import Image, read_unchanged, scaled
-from distrecon.io.scan.voxels import ScanReader, Volume, repair
-from distrecon.numerics.runtime.threads import parallel_map
-
-from .compute_field import keep_local_field
-from .setup import Setup
+from distrecon.io.images import scaled
+from distrecon.io.scan.reader import ScanReader, Volume
+from distrecon.io.scan.value_range import repair
+from distrecon.io.staged import StagedScan
+from distrecon.io.window import Window
+from distrecon.numerics.arrays import Floats, Mask
 
 
 @dataclass(frozen=True)
-class CopyScan:
-    """Streams the voxels of `kept` into chunks, with the phase's sign and slices put right."""
-
+class EchoInput:
     reader: ScanReader
-    setup: Setup
     magnitude_gain: float
     flip_phase: bool
     alternating: tuple[int | None, ...]
-    """For each echo, the window's axis along which π is added to every other slice."""
+    """For each echo, the axis of the brain's window along which π is added to every other slice."""
 
-    def from_file(self, io: BlockIO) -> None:
-        self._write(io, self.reader.read(io.block.core["echo"].start // self.reader.scan.echoes_per_file))
+    def frame(self, frame: int, window: Window, brain_box: tuple[slice, ...], kept: Mask) -> tuple[Floats, Floats]:
+        """Read magnitude and phase by echo and voxel of `kept`, a mask on `window`, with the phase put right."""
+        magnitudes, phases = np.empty((2, len(self.alternating), np.count_nonzero(kept)), np.float32)
 
-    def from_memory(self, io: BlockIO) -> None:
-        """A scan of one frame was read whole when it was checked. The later stages can use its room."""
-        parallel_map(lambda echo: self._write(io, [self.reader.take_first_frame(echo)]), range(len(self.alternating)))
-
-    def _write(self, io: BlockIO, volumes: Iterable[Volume]) -> None:
-        kept, window = io.read_shared("kept"), self.setup.surroundings
-        for volume in volumes:
+        def store(echo: int, volume: Volume) -> None:
             assert volume.phase is not None
-            magnitude, phase = window.take(volume.magnitude)[kept], window.take(volume.phase)
-            magnitude *= np.float32(self.magnitude_gain)
-            np.maximum(magnitude, 0, out=magnitude)
+            np.maximum(window.take(volume.magnitude)[kept] * np.float32(self.magnitude_gain), 0, out=magnitudes[echo])
+            phase = window.take(volume.phase)
             if self.flip_phase:
                 np.negative(phase, out=phase)
-            if (axis := self.alternating[volume.echo]) is not None:
-                np.moveaxis(phase, axis, 0)[(self.setup.inner[axis].start + 1) % 2 :: 2] += np.float32(np.pi)
-            io.write("magnitude", magnitude, time=volume.frame, echo=volume.echo)
-            io.write("phase", phase[kept], time=volume.frame, echo=volume.echo)
+            if (axis := self.alternating[echo]) is not None:
+                np.moveaxis(phase, axis, 0)[(brain_box[axis].start + 1) % 2 :: 2] += np.float32(np.pi)
+            phases[echo] = phase[kept]
+
+        self.reader.map_echoes(frame, store)
+        return magnitudes, phases
 
 
-@dataclass(frozen=True)
-class CopyField:
-    """Streams a given local field into chunks."""
-
-    image: Image
-    checksum: str
-    setup: Setup
-
-    def __call__(self, io: BlockIO) -> None:
-        for frame, stored in enumerate(read_unchanged(self.image, self.checksum)):
-            field = self.setup.window.take(scaled(self.image, stored))
-            repair(field)
-            keep_local_field(self.setup, io, field, frame)
+def given_field(staged: StagedScan, frame: int, window: Window) -> Floats:
+    field = window.take(scaled(staged.images[0], staged.volume(frame)))
+    repair(field)
+    return field

@@ -11,6 +11,7 @@ from distrecon.numerics.arrays import Array, Floats, Mask, as_floats, sample_vox
 
 from ..methods.series.drift import MovedStripes
 from ..methods.series.realign import Realigner, smooth_within
+from .compute_input import EchoInput
 from .notes import FirstField
 from .setup import Setup, frame_of
 
@@ -60,8 +61,9 @@ def _wide(setup: Setup, volume: Array) -> Array:
     return wide
 
 
-def _stored(io: BlockIO, frame: int) -> tuple[Floats, Floats]:
-    return io.read("magnitude", time=frame), io.read("phase", time=frame)
+def _stored(setup: Setup, io: BlockIO, frame: int) -> tuple[Floats, Floats]:
+    assert isinstance(setup.source, EchoInput)
+    return setup.source.frame(frame, setup.surroundings, setup.inner, io.read_shared("kept"))
 
 
 def _in_brain(setup: Setup, io: BlockIO, echoes: Floats) -> Floats:
@@ -72,7 +74,7 @@ def _in_brain(setup: Setup, io: BlockIO, echoes: Floats) -> Floats:
 
 
 def first_frame(setup: Setup, io: BlockIO) -> Frame:
-    magnitude, phase = (_in_brain(setup, io, echoes) for echoes in _stored(io, 0))
+    magnitude, phase = (_in_brain(setup, io, echoes) for echoes in _stored(setup, io, 0))
     return Frame(magnitude, phase, Track(np.zeros(6)))
 
 
@@ -96,10 +98,10 @@ def later_frame(setup: Setup, io: BlockIO) -> Frame:
     def prepare() -> tuple[Registration, Floats]:
         brain = _wide(setup, io.read_shared("brain"))
         points = as_floats(np.unravel_index(sample_voxels(brain, 2000), brain.shape))
-        return Registration(_image(io, io.read("magnitude", time=0)), brain, sizes), points
+        return Registration(_image(io, _stored(setup, io, 0)[0]), brain, sizes), points
 
     registration, points = io.once("registration", prepare)
-    magnitude, phase = _stored(io, frame_of(io))
+    magnitude, phase = _stored(setup, io, frame_of(io))
     if io.notes(FirstField).negated:
         np.negative(phase, out=phase)
     pose, significant, misfit = registration.match(_image(io, magnitude))

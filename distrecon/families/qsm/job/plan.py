@@ -1,13 +1,11 @@
 """Plans a QSM job: decides what the settings leave open, and refuses what cannot be done."""
 
-import math
 import re
 from typing import Any
 
 import numpy as np
 
-from distrecon.engine.blocks import Block, tile
-from distrecon.engine.job import Job, Stage
+from distrecon.engine.job import Job
 from distrecon.errors import InputError
 from distrecon.io.grid import Grid
 from distrecon.io.window import Plane, Window
@@ -23,8 +21,8 @@ from ..methods.separation import RELAXOMETRIC_CONSTANT_PER_T, REVERSIBLE_SHARE
 from ..reading.reference import read_reference
 from ..reading.scan import Checked, Echoes, GivenField, read_echoes, read_local_field
 from ..settings import QsmInputs, QsmSettings
-from .arrays import array_specs, dimension_sizes, stages_after_input
-from .compute_input import CopyField, CopyScan
+from .arrays import array_specs, dimension_sizes, stages
+from .compute_input import EchoInput
 from .setup import Setup, valid_after
 
 _SLAB_MM, _SMALL_BRAIN_MM = 9.0, 130.0
@@ -32,18 +30,18 @@ _SLAB_MM, _SMALL_BRAIN_MM = 9.0, 130.0
 
 def plan(inputs: QsmInputs, settings: QsmSettings) -> Job:
     """Every refusal of bad input happens here, before a store is touched."""
-    found: Checked
+    found: Echoes | GivenField
     if inputs.r2 is not None and not settings.separate:
         raise InputError("--r2 is for χ-separation. Add --separate")
     if inputs.labels is not None and not inputs.reference_labels:
         raise InputError("--labels is for a --reference that is a label. For a table of regions, see distrecon regions")
     if inputs.local_field is None:
         found = read_echoes(inputs)
-        setup, copy = _plan_echoes(found, inputs, settings)
+        setup = _plan_echoes(found, inputs, settings)
     else:
         _refuse_unused(inputs, settings)
         found = read_local_field(inputs)
-        setup, copy = _plan_local_field(found, settings, inputs.reference is not None)
+        setup = _plan_local_field(found, settings, inputs.reference is not None)
     grid, window, usable = found.layout.grid, found.window, found.brain
     constants = {"brain": found.brain, "edges": _edges(setup.settings, found), **found.layout.coordinates}
     kept = found.brain
@@ -80,19 +78,19 @@ def plan(inputs: QsmInputs, settings: QsmSettings) -> Job:
     }
     sizes, arrays = dimension_sizes(found.layout, setup, kept), array_specs(found.layout, setup)
     recorded = {name.rstrip("_"): value for name, value in setup.settings.model_dump().items()}
-    # Released stores say False where no sign was given, and the same command must find them complete.
-    recorded |= {"flip_phase": bool(settings.flip_phase), "find_sign": False if settings.flip_phase is False else None}
     return Job(
         kind="qsm",
         sizes=sizes,
         arrays=arrays,
-        stages=[copy, *stages_after_input(setup, sizes, arrays)],
+        stages=stages(setup, sizes, arrays),
         inputs=found.inputs,
         settings={**recorded, **found.facts},
         constants=constants,
         attrs=found.layout.attrs,
         inferred=inferred,
         warnings=found.warnings,
+        scans=list(found.reader.staged.values()) if isinstance(found, Echoes) else [found.staged],
+        scan_steps={"volume": len(setup.echo_times_ms) or 1},
     )
 
 
@@ -155,7 +153,7 @@ def _edges(settings: QsmSettings, found: Checked) -> Array:
     return magnitude_edges(found.magnitude, found.brain, found.voxel_size_mm, settings.edge_share)
 
 
-def _plan_echoes(found: Echoes, inputs: QsmInputs, settings: QsmSettings) -> tuple[Setup, Stage]:
+def _plan_echoes(found: Echoes, inputs: QsmInputs, settings: QsmSettings) -> Setup:
     reader, scan, window = found.reader, found.reader.scan, found.window
     assert found.magnitude is not None and scan.field_strength_t is not None
     method = settings.method or "masked-tv"
@@ -173,12 +171,13 @@ def _plan_echoes(found: Echoes, inputs: QsmInputs, settings: QsmSettings) -> tup
     settings = settings.model_copy(update=decided)
 
     direction = window.direction(_b0_direction(scan.grid, settings))
-    setup = Setup(
+    return Setup(
         settings,
         window,
         found.voxel_size_mm,
         direction,
         scan.n_frames,
+        EchoInput(reader, 1 / float(found.magnitude.max()), bool(settings.flip_phase), found.alternating),
         scan.echo_times_ms,
         scan.field_strength_t,
         inputs.reference is not None,
@@ -189,23 +188,6 @@ def _plan_echoes(found: Echoes, inputs: QsmInputs, settings: QsmSettings) -> tup
         has_r2=inputs.r2 is not None,
         projection=_projection(found, settings),
     )
-    single = scan.n_frames == 1
-    copy = CopyScan(
-        reader if single else reader.without_voxels(),
-        setup,
-        1 / float(found.magnitude.max()),
-        bool(settings.flip_phase),
-        found.alternating,
-    )
-    stage = Stage(
-        "input",
-        copy.from_memory if single else copy.from_file,
-        ("magnitude", "phase"),
-        [Block()] if single else tile(found.layout.sizes, {"echo": scan.echoes_per_file}),
-        memory_bytes=8 * 4 * math.prod(scan.grid.shape),
-        on_client=single or not reader.portable,
-    )
-    return setup, stage
 
 
 def _refuse_unused(inputs: QsmInputs, settings: QsmSettings) -> None:
@@ -220,13 +202,12 @@ def _refuse_unused(inputs: QsmInputs, settings: QsmSettings) -> None:
         raise InputError(f"--local-field is inverted as it is, and does not go with {given[0]}")
 
 
-def _plan_local_field(found: GivenField, settings: QsmSettings, has_region: bool) -> tuple[Setup, Stage]:
+def _plan_local_field(found: GivenField, settings: QsmSettings, has_region: bool) -> Setup:
     settings = settings.model_copy(update={"method": settings.method or "l1", "pad": settings.pad or 0})
     if found.magnitude is None and METHODS[str(settings.method)].needs_magnitude:
         raise InputError(f"--method {settings.method} takes its edges from a magnitude image. Set --mag")
     grid, window = found.layout.grid, found.window
     direction = window.direction(_b0_direction(grid, settings))
-    setup = Setup(settings, window, found.voxel_size_mm, direction, found.layout.n_frames, has_region=has_region)
-    copy, memory = CopyField(found.image, found.checksum, setup), 6 * 4 * math.prod(grid.shape)
-    writes = ("local", *settings.save)
-    return setup, Stage("input", copy, writes, memory_bytes=memory, on_client=not found.image.portable)
+    return Setup(
+        settings, window, found.voxel_size_mm, direction, found.layout.n_frames, found.staged, has_region=has_region
+    )

@@ -6,12 +6,14 @@ import numpy as np
 
 from distrecon.constants import PROTON_MHZ_PER_T
 from distrecon.engine.job import BlockIO
+from distrecon.io.staged import StagedScan
 from distrecon.io.window import Window
 from distrecon.numerics.arrays import Array, Mask
 from distrecon.numerics.morphology import erode, sphere
 
 from ..methods.masks import without_corners
 from ..settings import QsmSettings
+from .compute_input import EchoInput
 
 # How far around the brain a series is kept, as a share of the brain's length: 15 mm in a human.
 _MOTION_MARGIN = 0.09
@@ -30,6 +32,8 @@ class Setup:
     voxel_size_mm: tuple[float, ...]
     b0_direction: tuple[float, ...]
     n_frames: int
+    source: EchoInput | StagedScan
+    """The echoes, or a given local field."""
     echo_times_ms: tuple[float, ...] = ()
     """Empty when a local field is given."""
     field_strength_t: float = 0.0
@@ -63,7 +67,7 @@ class Setup:
 
     @property
     def surroundings(self) -> Window:
-        """The window, with room for the brain to move in. The echoes are stored on this."""
+        """The window, with room for the brain to move in. The echoes are read on this."""
         window, steps = self.window, [int(self.margin_mm / size) for size in self.voxel_size_mm]
         box = (
             slice(max(part.start - step, 0), min(part.stop + step, window.grid_shape[axis]))

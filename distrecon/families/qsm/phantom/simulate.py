@@ -11,9 +11,9 @@ import xarray as xr
 from distrecon.anatomy.head_phantom import Tissue
 from distrecon.io.grid import Grid
 from distrecon.io.images import open_image
-from distrecon.io.nifti.file import write_nifti
-from distrecon.locations import write_whole
+from distrecon.io.nifti.writer import write_nifti
 from distrecon.numerics.arrays import Array
+from distrecon.storage import write_whole
 
 from .model import Head, simulate_head
 from .scores import hfen_percent, nrmse_percent, xsim

@@ -9,7 +9,7 @@ import numpy as np
 from distrecon.errors import InputError
 from distrecon.families.t2.stored import mono_t2_ms
 from distrecon.io.bids.spaces import refuse_template
-from distrecon.io.images import Checksum, scaled
+from distrecon.io.images import STORE_KEY, Checksum, scaled
 from distrecon.io.labels.image import open_volume
 from distrecon.io.labels.resampling import linear, same_voxels
 from distrecon.numerics.arrays import Floats, sample_voxels
@@ -27,7 +27,7 @@ _MOST_MISSING = 0.05
 def read_r2(source: Any, found: Echoes) -> Floats:
     """In 1/s on the window, and zero where there is none. Adds to the inputs, inferences and warnings of `found`."""
     grid, is_result = found.layout.grid, hasattr(source, "data_vars")
-    name = source.encoding.get("distrecon_store", "the Dataset") if is_result else None
+    name = source.encoding.get(STORE_KEY, "the Dataset") if is_result else None
     if is_result and source.attrs.get("kind") != "t2":
         raise InputError(f"{name}: --r2 takes a map, or a store made by t2, and this is neither")
     image = open_volume(mono_t2_ms(source) if is_result else source, "R2 map", grid)

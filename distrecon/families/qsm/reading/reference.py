@@ -6,8 +6,8 @@ from distrecon.errors import InputError
 from distrecon.io.grid import Grid
 from distrecon.io.images import read_mask
 from distrecon.io.labels.image import read_labels
-from distrecon.locations import as_path, is_location
 from distrecon.numerics.arrays import Mask
+from distrecon.storage import as_path, is_location
 
 from ..settings import QsmInputs
 

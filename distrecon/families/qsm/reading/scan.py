@@ -10,13 +10,14 @@ from distrecon.anatomy.brain_mask import brain_on
 from distrecon.constants import PROTON_MHZ_PER_T
 from distrecon.errors import InputError
 from distrecon.families.layout import Layout
-from distrecon.families.memory import check_room
-from distrecon.io.images import Image, open_image, read_mask
+from distrecon.families.memory import check_memory
+from distrecon.io.images import open_image, read_mask
 from distrecon.io.limits import FRAMES
 from distrecon.io.scan.echoes import open_scan
-from distrecon.io.scan.inflate_cache import spooled
+from distrecon.io.scan.reader import ScanReader
 from distrecon.io.scan.scaling import check_magnitude
-from distrecon.io.scan.voxels import ScanReader, survey
+from distrecon.io.scan.value_range import stage_with_ranges
+from distrecon.io.staged import StagedScan
 from distrecon.io.window import Window
 from distrecon.numerics.arrays import Floats, Mask
 
@@ -58,8 +59,7 @@ class Echoes(Checked):
 
 @dataclass
 class GivenField(Checked):
-    image: Image
-    checksum: str
+    staged: StagedScan
 
 
 def read_echoes(inputs: QsmInputs) -> Echoes:
@@ -73,9 +73,9 @@ def read_echoes(inputs: QsmInputs) -> Echoes:
         raise InputError(
             f"{name}: the field strength is missing: no sidecar gives a MagneticFieldStrength. Set --field-strength"
         )
-    check_room(scan.leading[0], 2 * scan.n_echoes, _PLAN_VOXEL_BYTES)
+    check_memory(scan.leading[0], 2 * scan.n_echoes, _PLAN_VOXEL_BYTES)
     reader = ScanReader(scan, inputs.phase_range)
-    entries, inferred, warnings = reader.inputs(), reader.facts(), reader.warnings
+    entries, inferred, warnings = list(reader.inputs), reader.facts(), reader.warnings
 
     magnitude = reader.mean_magnitude()
     if inputs.mask is None:
@@ -116,11 +116,10 @@ def read_local_field(inputs: QsmInputs) -> GivenField:
     if image.dtype.kind == "c":
         raise InputError(f"{image.name}: a local field is real, and this image is complex")
     FRAMES.check(image.name, n_frames)
-    check_room(image, 2, _PLAN_VOXEL_BYTES)
-    image = spooled(image)
-    seen = survey(image)
-    entries, warnings = [{"role": "local_field", "name": image.name, "checksum": seen.checksum}], []
-    largest = max(abs(end * image.slope + image.intercept) for end in (seen.low, seen.high))
+    check_memory(image, 2, _PLAN_VOXEL_BYTES)
+    staged, (seen,) = stage_with_ranges([image])
+    entries, warnings = staged.entries("local_field"), []
+    largest = max(map(abs, seen.scaled_ends))
     if largest > _LARGEST_FIELD_PPM:
         warnings.append(f"the local field reaches {largest:.3g}, which is very large for ppm. Is it in Hz?")
     if seen.not_finite:
@@ -135,10 +134,10 @@ def read_local_field(inputs: QsmInputs) -> GivenField:
     if inputs.mag:
         scan = open_scan(QsmInputs(mag=inputs.mag))
         first = scan.leading[0]
-        check_room(first, scan.n_echoes, _PLAN_VOXEL_BYTES)
+        check_memory(first, scan.n_echoes, _PLAN_VOXEL_BYTES)
         reader = ScanReader(scan)
-        entries += reader.inputs()
+        entries += reader.inputs
         magnitude = window.take(scan.grid.place(reader.mean_magnitude(), grid, first.name))
         check_magnitude(first.name, magnitude, decays=True)
     layout, facts = Layout(grid, n_frames, image.step_s), {"frames": n_frames}
-    return GivenField(layout, window, brain, magnitude, entries, facts, {}, warnings, image, seen.checksum)
+    return GivenField(layout, window, brain, magnitude, entries, facts, {}, warnings, staged)

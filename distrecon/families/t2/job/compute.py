@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from distrecon.engine.job import BlockIO
-from distrecon.families.voxel_copy import VoxelCopy
-from distrecon.numerics.arrays import Array, Floats, as_floats
+from distrecon.io.scan.magnitudes import Magnitudes
+from distrecon.numerics.arrays import Array, Floats, Mask, as_floats
 from distrecon.numerics.runtime.threads import parallel_map
 
 from ..methods import rim
@@ -40,7 +41,9 @@ _FEW_DROPPED = 0.01
 
 @dataclass(frozen=True)
 class Steps:
-    scan: VoxelCopy
+    scan: Magnitudes
+    used: Mask
+    """Which of its volumes are fitted."""
     settings: T2Settings
     planned: Model
     windows: Windows
@@ -57,8 +60,12 @@ class Steps:
         found = io.notes(Pulses)
         return replace(self.planned, profile=Sinc(found.time_bandwidth, found.width, found.optimised))
 
-    def _signals(self, io: BlockIO, name: str) -> Floats:
-        return as_floats(self.scan.read(io, self.scale, _LARGEST_SIGNAL, name).T)
+    def signals(self, index: Sequence[Array]) -> Floats:
+        """Read the echoes of the voxels with these indices, in the units of the fit."""
+        values = self.scan.voxels(index)
+        values = as_floats(values if self.used.all() else values[:, self.used])
+        with np.errstate(over="ignore"):
+            return np.clip(np.divide(values, self.scale, out=values), -_LARGEST_SIGNAL, _LARGEST_SIGNAL, out=values)
 
     def _voxelwise(self, signals: Floats, model: Model, angles_deg: Array | None, floor: Floor) -> Fits:
         settings, pools = self.settings, self.windows if self.settings.penalises_by_pool else None
@@ -68,14 +75,14 @@ class Steps:
         return distribution[:, self.windows.myelin].sum(axis=1) / np.maximum(distribution.sum(axis=1), 1e-30)
 
     def find_pulses(self, io: BlockIO) -> Pulses:
-        signals, known = self._signals(io, "sample"), known_pulses(self.settings)
+        signals, known = io.read("sample"), known_pulses(self.settings)
         found = find_pulses(signals, self.planned, known)
         chosen = {"time_bandwidth": found.time_bandwidth, "refocus_width": found.width}
         return Pulses(**asdict(found), settings={**chosen, "pulse": "optimised" if found.optimised else "plain"})
 
     def measure(self, io: BlockIO) -> Noise:
-        """The noise and what follows from it, once for the whole scan."""
-        signals, model, settings, picks = self._signals(io, "sample"), self._model(io), self.settings, io.read("pick")
+        """Measure the noise, and choose the weights that follow from it, once for the whole scan."""
+        signals, model, settings, picks = io.read("sample"), self._model(io), self.settings, io.read("pick")
         fits = self._voxelwise(signals, model, io.read("given_angle")[picks] if self.has_angles else None, NO_FLOOR)
         levels, weight, floor = Levels.of(signals, fits, model), settings.spatial_weight, NO_FLOOR
         if isinstance(weight, str):
@@ -96,9 +103,10 @@ class Steps:
     def fit(self, io: BlockIO) -> Fit:
         measured, model, settings = io.notes(Noise), self._model(io), self.settings
         levels, inside = Levels(**measured.model_dump(include=set(Levels._fields))), io.read("inside")
-        signals, floor = self._signals(io, "measured"), Floor(measured.floor, settings.coils or 1)
+        index, floor = self.slabs.voxels(inside), Floor(measured.floor, settings.coils or 1)
+        signals = self.signals(io.block.on_grid(index))
         fits = self._voxelwise(signals, model, io.read("given_angle") if self.has_angles else None, floor)
-        index, valid = self.slabs.voxels(inside), has_signal(signals, fits, model, levels.noise)
+        valid = has_signal(signals, fits, model, levels.noise)
         is_rim = valid & (io.read("layer") == rim.DARK_EDGE) & (self._mwf(fits.distribution) > measured.rim_mwf)
         _write(io, inside.shape, index, {"rim": is_rim})
         if not (valid := valid & ~is_rim).all():
@@ -122,11 +130,12 @@ class Steps:
         return notes
 
     def fit_plain(self, io: BlockIO) -> Fit:
-        """For a train that is too short for a distribution."""
-        model, inside, signals = self._model(io), io.read("inside"), self._signals(io, "measured")
+        """Fit one T2, for a train that is too short for a distribution."""
+        model, inside = self._model(io), io.read("inside")
+        signals = self.signals(io.block.on_grid(index := self.slabs.voxels(inside)))
         angles = given_angles(model, len(signals), io.read("given_angle") if self.has_angles else None)
         maps = self._of_any_fit(signals, model, fit_single_t2(signals, model, angles))
-        _write(io, inside.shape, self.slabs.voxels(inside), maps)
+        _write(io, inside.shape, index, maps)
         return Fit()
 
     def _tie(self, prior: Prior, index: tuple[Array, ...], fits: Fits, model: Model) -> Fit:
@@ -142,7 +151,7 @@ class Steps:
         return Fit(iterations=iterations, changes=changes, warnings=[] if converged else [stopped])
 
     def _of_any_fit(self, signals: Floats, model: Model, fits: SingleFits) -> dict[str, Array]:
-        """This uses up `fits.decay`."""
+        """Compute the maps that every fit gives. This overwrites `fits.decay`."""
         maps = {
             self.outputs.plain_t2: fits.t2_ms,
             "s0": self._in_image_units(fits.s0),
@@ -194,7 +203,7 @@ def _scatter(rows: Array, places: Array, flat: Array, start: int) -> None:
 
 
 def _write(io: BlockIO, shape: tuple[int, ...], index: tuple[Array, ...], maps: dict[str, Array]) -> None:
-    """The voxel is each map's last axis."""
+    """Store maps whose last axis runs over the voxels of `index`."""
     places = np.ravel_multi_index(index, shape, order="F")
     for name, rows in maps.items():
         flat = np.zeros((*rows.shape[:-1], math.prod(shape)), bool if rows.dtype == bool else np.float32)

@@ -8,7 +8,6 @@ import numpy as np
 from distrecon.engine.job import ArraySpec, Job, Stage
 from distrecon.errors import InputError
 from distrecon.families.layout import Layout
-from distrecon.families.voxel_copy import VoxelCopy
 from distrecon.io.grid import SPACE
 from distrecon.io.scan.choice import LONG_TRAIN
 from distrecon.numerics.arrays import Array
@@ -26,7 +25,7 @@ from .slabs import cut
 
 # Enough for a median within a few per cent.
 _SAMPLE_VOXELS = 2048
-_VOLUMES_IN_CHUNK, _GROUP = 10, 8
+_VOLUMES_IN_CHUNK = 5
 _BY_VOXEL = {"voxel": 2**15}
 
 
@@ -54,29 +53,44 @@ def plan(inputs: T2Inputs, settings: T2Settings) -> Job:
         lambda: rim.layers(scan.mask, scan.early / np.float32(scale), grid.voxel_size_mm)[index] if has_rim else None,
     )
     has_angles = scan.angles_deg is not None
-    places, blocks = np.ravel_multi_index(index, grid.shape, order="F"), slabs.blocks(scan.mask)
-    copy = VoxelCopy(scan.readers, scan.used, _GROUP, has_sample=True).for_blocks(blocks, places, scan.mask.size)
-    steps = Steps(copy.sent, settings, model, windows, outputs, slabs, tuple(grid.voxel_size_mm), scale, has_angles)
+    count, blocks = len(early), slabs.blocks(scan.mask)
+    steps = Steps(
+        scan.magnitudes,
+        scan.used,
+        settings,
+        model,
+        windows,
+        outputs,
+        slabs,
+        tuple(grid.voxel_size_mm),
+        scale,
+        has_angles,
+    )
 
     others = outputs.sizes(model)
     layout = Layout(grid, 1, None, others, {SPACE[slabs.axis]: slabs.step, **dict.fromkeys(others, _VOLUMES_IN_CHUNK)})
     maps, coordinates = outputs.maps(layout), outputs.coordinates(model)
-    scratch = {"inside": maps["mask"], **copy.arrays(_BY_VOXEL["voxel"])}
-    constants = {**layout.coordinates, "inside": scan.mask, "place": places, "pick": picks}
+    scratch = {
+        "inside": maps["mask"],
+        "pick": ArraySpec(("sampled",), "int64"),
+        "sample": ArraySpec(("sampled", "fitted_echo")),
+    }
+    constants = {**layout.coordinates, "inside": scan.mask, "pick": picks}
+    constants["sample"] = steps.signals([along[picks] for along in index])
     constants |= {name: values for name, (_, values) in coordinates.items()}
     if scan.angles_deg is not None:
         scratch["given_angle"] = ArraySpec(("voxel",), steps=_BY_VOXEL)
         constants["given_angle"] = scan.angles_deg[index]
-    sizes = {**layout.sizes, **copy.sizes, "voxel": len(places), "sampled": len(picks)}
+    sizes = {**layout.sizes, "fitted_echo": len(model.echo_times_ms), "voxel": count, "sampled": len(picks)}
 
-    stages = [copy.stage(len(places))]
+    stages = []
     if isinstance(model.profile, Sinc):
         stages.append(Stage(Pulses.stage, steps.find_pulses))
     fit, writes = steps.fit_plain, tuple(maps)
     if outputs.has_distribution:
         scratch |= {"layer": ArraySpec(("voxel",), "uint8", _BY_VOXEL), "rim": maps["mask"]}
-        constants["layer"] = layers if has_rim else np.zeros(len(places), np.uint8)
-        stages.append(Stage(Noise.stage, steps.measure, memory_bytes=8 * len(places)))
+        constants["layer"] = layers if has_rim else np.zeros(count, np.uint8)
+        stages.append(Stage(Noise.stage, steps.measure, memory_bytes=8 * count))
         fit, writes = steps.fit, (*writes, "rim")
     stages.append(Stage(Fit.stage, fit, writes, blocks, slabs.memory_bytes(scan.mask, model, settings)))
     stages.append(Stage(Summary.stage, steps.summarise, memory_bytes=16 * scan.mask.size))
@@ -98,11 +112,13 @@ def plan(inputs: T2Inputs, settings: T2Settings) -> Job:
         attrs=layout.attrs,
         inferred={**scan.inferred, "flip_angle": resolved["flip_angle"], **_inferred(steps, resolved)},
         warnings=warnings,
+        scans=[scan.magnitudes.staged],
+        scan_steps={SPACE[slabs.axis]: slabs.step},
     )
 
 
 def _resolved(scan: Acquisition, settings: T2Settings) -> dict[str, Any]:
-    """What was not asked for stays None or "none", by which a store of an earlier release is known as this job's."""
+    """Return the settings for the store, with what the scan has decided."""
     model = scan.model
     resolved = settings.model_dump() | {
         "flip_angle": "from the map" if scan.angles_deg is not None else model.angle_deg or "fitted",
@@ -130,6 +146,6 @@ def _inferred(steps: Steps, resolved: dict[str, Any]) -> dict[str, Any]:
 
 
 def _spread_by_rank(values: Array, for_ties: Array) -> Array:
-    """Indices of a sample that is the same in whatever order the voxels come."""
+    """Return the indices of a sample that is the same in whatever order the voxels come."""
     ranks = np.linspace(0, len(values) - 1, min(len(values), _SAMPLE_VOXELS))
     return np.argsort(values + 1j * for_ties)[np.rint(ranks).astype(int)]

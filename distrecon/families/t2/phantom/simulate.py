@@ -9,7 +9,7 @@ import numpy as np
 from distrecon.anatomy.head_phantom import FIELD_OF_VIEW_MM
 from distrecon.io.grid import Grid
 from distrecon.io.images import open_image
-from distrecon.io.nifti.file import write_nifti
+from distrecon.io.nifti.writer import write_nifti
 from distrecon.numerics.arrays import Array
 
 from ..settings import T2Phantom

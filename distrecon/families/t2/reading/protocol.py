@@ -8,8 +8,8 @@ from isal import isal_zlib
 from distrecon.errors import InputError
 from distrecon.io.scan.choice import LEAST_SPIN_ECHOES, LONG_TRAIN
 from distrecon.io.text.numbers import read_numbers
-from distrecon.locations import as_path, is_location
 from distrecon.numerics.arrays import Array, Mask
+from distrecon.storage import as_path, is_location
 
 from ..methods.basis import Model
 from ..methods.pulse_search import TYPICAL, Known

@@ -1,6 +1,6 @@
 """A spin-echo scan as planning finds it: checked from end to end, with its mask and its model of decay."""
 
-import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,15 +8,15 @@ import numpy as np
 
 from distrecon.anatomy.brain_mask import brain_on
 from distrecon.errors import InputError
-from distrecon.families.memory import check_room
+from distrecon.families.memory import check_memory
 from distrecon.io.grid import Grid
-from distrecon.io.images import Image, read_maps, read_mask
+from distrecon.io.images import read_maps, read_mask
 from distrecon.io.scan.choice import LEAST_SPIN_ECHOES
-from distrecon.io.scan.diffusion import DwiReader, DwiSurvey, survey_dwi
 from distrecon.io.scan.echoes import is_gradient_echo, is_multi_slice, open_echo_train
+from distrecon.io.scan.magnitudes import Magnitudes, stage_magnitudes
 from distrecon.io.scan.scaling import OVERFLOW_WARNING, check_magnitude
+from distrecon.io.volumes import Box, Image
 from distrecon.numerics.arrays import Array, Floats, Mask
-from distrecon.numerics.runtime.threads import parallel_map
 
 from ..methods.basis import Model
 from ..methods.voxelwise import EARLY_ECHOES
@@ -31,9 +31,9 @@ _PLAN_VOXEL_BYTES = 32
 @dataclass(frozen=True)
 class Acquisition:
     grid: Grid
-    readers: list[DwiReader]
+    magnitudes: Magnitudes
     used: Mask
-    """Which of the readers' volumes are fitted."""
+    """Which of its volumes are fitted."""
     model: Model
     early: Floats
     """The mean of the first echoes."""
@@ -55,9 +55,9 @@ def survey_acquisition(inputs: T2Inputs, settings: T2Settings) -> Acquisition:
     model, used = protocol.model, protocol.used
     if len(images) > 1:
         images, used = [image for image, wanted in zip(images, used, strict=True) if wanted], used[used]
-    check_room(images[0], EARLY_ECHOES + 1, _PLAN_VOXEL_BYTES)
-    readers, early, last, finite = _read(images, used)
-    entries = [{**reader.entry(), "role": "echoes"} for reader in readers] + protocol.inputs
+    check_memory(images[0], EARLY_ECHOES + 1, _PLAN_VOXEL_BYTES)
+    magnitudes, early, last, finite = _read(images, used)
+    entries = magnitudes.staged.entries("echoes") + protocol.inputs
 
     if not early.any():
         raise InputError(f"{name}: the first echoes are zero or NaN everywhere")
@@ -69,7 +69,7 @@ def survey_acquisition(inputs: T2Inputs, settings: T2Settings) -> Acquisition:
     warnings = []
     if is_gradient_echo(images[0]):
         warnings.append("by their sidecar these are gradient echoes, which decay with T2*, and not with T2")
-    if any(reader.unsigned for reader in readers):
+    if any(magnitudes.unsigned):
         warnings.append(OVERFLOW_WARNING)
     if lost := np.count_nonzero(mask & ~finite):
         warnings.append(f"{lost:,} voxels of the mask are NaN or infinite in some echo, and were left out")
@@ -90,29 +90,22 @@ def survey_acquisition(inputs: T2Inputs, settings: T2Settings) -> Acquisition:
         "echoes": f"{len(model.echo_times_ms)} of {len(times)}, from {first:g} to {final:g} ms",
         "mask": f"{np.count_nonzero(mask):,} voxels" + (", found from the scan" if inputs.mask is None else ""),
     }
-    return Acquisition(grid, readers, used, model, early, last, mask, angles, entries, inferred, warnings)
+    return Acquisition(grid, magnitudes, used, model, early, last, mask, angles, entries, inferred, warnings)
 
 
-def _read(images: list[Image], used: Mask) -> tuple[list[DwiReader], Floats, Floats, Mask]:
-    """Readers for a second pass, the mean of the first echoes, the last echo, and where all are finite."""
-    wanted = np.zeros(len(used), bool)
-    wanted[np.flatnonzero(used)[[*range(min(EARLY_ECHOES, used.sum() - 1)), -1]]] = True
+def _read(images: list[Image], used: Mask) -> tuple[Magnitudes, Floats, Floats, Mask]:
+    """Stage the scan. Also return the mean of the first echoes, the last echo, and where all are finite."""
+    levels = np.zeros(len(used))
 
-    finite, lock = np.ones(images[0].grid.shape, bool, order="F"), threading.Lock()
+    def observe(number: int, magnitude: Callable[[Box], Floats]) -> None:
+        sample = magnitude((slice(None, None, 4),) * 3)
+        levels[number] = np.abs(sample[np.isfinite(sample)]).sum(dtype=float)
 
-    def survey(file: int) -> DwiSurvey:
-        keep = wanted if len(images) == 1 else np.ones(1, bool)
-        found = survey_dwi(images[file], np.full(len(keep), -1), keep)
-        with lock:
-            np.logical_and(finite, found.finite, out=finite)
-        return found._replace(finite=finite, stored=found.stored if len(images) == 1 or wanted[file] else [])
-
-    surveys = parallel_map(survey, range(len(images)))
-    *first, last = (volume for found in surveys for volume in found.kept())
+    seen = stage_magnitudes(images, observe)
+    *first, last = seen.volumes(np.flatnonzero(used)[[*range(min(EARLY_ECHOES, used.sum() - 1)), -1]])
     check_magnitude(images[0].name, first[0], np.abs(last).sum(dtype=float) < 0.8 * np.abs(first[0]).sum(dtype=float))
-    _check_one_train(images[0].name, np.concatenate([found.levels for found in surveys]))
-    early = np.asarray(sum(volume / len(first) for volume in first))
-    return [found.reader for found in surveys], early, last, finite
+    _check_one_train(images[0].name, levels)
+    return seen.magnitudes, np.asarray(sum(volume / len(first) for volume in first)), last, seen.finite
 
 
 def _check_one_train(name: str, levels: Array) -> None:

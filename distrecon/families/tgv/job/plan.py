@@ -56,13 +56,15 @@ def plan(inputs: TgvInputs, settings: TgvSettings) -> Job:
         kind="tgv",
         sizes={**outputs.layout.sizes, **scan.sizes},
         arrays={**outputs.arrays, **{name: replace(spec, scratch=True) for name, spec in scratch.items()}},
-        stages=[*scan.stages, Stage(Solved.stage, compute, ("s0", *outputs.writes), blocks, memory)],
+        stages=[Stage(Solved.stage, compute, ("s0", *outputs.writes), blocks, memory)],
         inputs=scan.inputs,
         settings=settings.model_dump() | outputs.resolved,
         constants={**outputs.constants, **scan.constants, "mask": scan.mask, "region": scan.region, "gain": gain},
         attrs=outputs.attrs,
         inferred={**scan.inferred, "slices": f"{len(blocks)}, along {dim}", "method": method},
         warnings=scan.warnings,
+        scans=scan.scans,
+        scan_steps={dim: 1},
     )
 
 

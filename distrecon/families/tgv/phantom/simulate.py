@@ -9,7 +9,7 @@ from distrecon.families.dsi.phantom.model import draw_brain, with_noise
 from distrecon.families.dsi.phantom.simulate import protocol, score, write_truth
 from distrecon.io.grid import Grid
 from distrecon.io.ismrmrd.writer import EpiTrain, Shot, write_raw
-from distrecon.io.nifti.file import write_nifti
+from distrecon.io.nifti.writer import write_nifti
 from distrecon.io.scan.gradients import fsl_axes, table_texts
 
 from ..settings import TgvPhantom

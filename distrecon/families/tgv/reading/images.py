@@ -2,24 +2,24 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from distrecon.engine.job import ArraySpec, Stage
+from distrecon.engine.job import ArraySpec
 from distrecon.errors import InputError
 from distrecon.families.dsi.methods.qspace.placement import Placement
 from distrecon.families.dsi.reading.noise import noise_map
 from distrecon.families.dsi.reading.scan import survey_acquisition
-from distrecon.io.grid import SPACE, Grid
+from distrecon.io.grid import Grid
 from distrecon.io.ismrmrd.scan import RawScan
+from distrecon.io.staged import StagedScan
 from distrecon.io.window import Plane, Window
 from distrecon.numerics.arrays import Array, Floats, Mask, sample_voxels
 
 from ..methods.noise import LEAST_VOXELS, image_noise
 from ..settings import TgvInputs, TgvSettings
-from .sources import GROUP, FromImages, Source, copy_volumes
+from .sources import FromImages, Source
 
 _NOISE_VOXELS = 2500
 
@@ -45,7 +45,7 @@ class Survey:
     gain: Floats | None = None
     """The intensity field, where given sensitivities imply one."""
     raw: RawScan | None = None
-    stages: list[Stage] = field(default_factory=list)
+    scans: list[StagedScan] = field(default_factory=list)
     sizes: dict[str, int] = field(default_factory=dict)
     scratch: dict[str, ArraySpec] = field(default_factory=dict)
     constants: dict[str, Array] = field(default_factory=dict)
@@ -65,19 +65,10 @@ def survey_images(inputs: TgvInputs, settings: TgvSettings) -> Survey:
     elif settings.method == "tgv" and np.count_nonzero(scan.mask) >= LEAST_VOXELS:
         whole = Window.whole(grid)
         places = whole.places(np.unique(sample_voxels(whole.take(scan.mask), _NOISE_VOXELS)))
-        noise = image_noise(np.array(list(scan.reader.volumes(places)))[placement.used])
+        noise = image_noise(scan.magnitudes.voxels(np.unravel_index(places, grid.shape, order="F")).T[placement.used])
 
-    groups, voxels = math.ceil(len(placement.used) / GROUP), math.prod(grid.shape)
-    steps = {**dict(zip(SPACE, grid.shape, strict=True)), SPACE[axis]: 1, "member": GROUP, "group": 1}
-    copy = Stage(
-        "input",
-        partial(copy_volumes, scan.reader),
-        ("measured",),
-        memory_bytes=4 * (2 * GROUP + 4) * voxels,
-        on_client=not scan.reader.image.portable,
-    )
     return Survey(
-        FromImages(placement, scan.gains, plane),
+        FromImages(scan.magnitudes, placement, scan.gains, plane),
         grid,
         plane,
         placement,
@@ -85,11 +76,9 @@ def survey_images(inputs: TgvInputs, settings: TgvSettings) -> Survey:
         scan.mask,
         scan.s0,
         noise,
-        source_bytes=3 * 4 * GROUP * groups * voxels // grid.shape[axis],
+        source_bytes=3 * 4 * len(placement.used) * math.prod(grid.shape) // grid.shape[axis],
         inputs=list(scan.inputs),
         inferred=dict(scan.inferred),
         warnings=list(scan.warnings),
-        stages=[copy],
-        sizes={"member": GROUP, "group": groups},
-        scratch={"measured": ArraySpec((*SPACE, "member", "group"), steps=steps, fortran=True)},
+        scans=[scan.magnitudes.staged],
     )
