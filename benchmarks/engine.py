@@ -20,8 +20,10 @@ from distrecon.engine.blocks import tile
 from distrecon.engine.job import BlockIO, Job, Stage
 from distrecon.engine.notes import Notes
 from distrecon.engine.progress import Progress
-from distrecon.engine.run.block_io import RunIO, Shared, Task
+from distrecon.engine.run.block_io import RunIO, Task
 from distrecon.engine.run.driver import run
+from distrecon.engine.run.executor import Shared
+from distrecon.engine.store.reading import open_array
 from distrecon.engine.store.store import Store
 from distrecon.families.qsm.job.plan import plan
 from distrecon.families.qsm.settings import QsmInputs, QsmSettings
@@ -35,45 +37,41 @@ from .object_store import series_on_s3
 from .scans import simulated
 
 
-class _Memory:
-    """Stands where the store and its files do."""
+class _MemoryArray:
+    """Stands in for a stored array."""
 
-    is_remote = False
+    def __init__(self, values: np.ndarray):
+        self.values = values
 
-    def __init__(self, job: Job):
-        self.arrays = {
-            name: np.zeros([job.sizes[dim] for dim in spec.dims], spec.dtype, "F" if spec.fortran else "C")
-            for name, spec in job.arrays.items()
-        }
-        for name, values in job.constants.items():
-            self.arrays[name][...] = values
+    def __getitem__(self, index: Any) -> np.ndarray:
+        # A block may change what it has read.
+        return np.array(self.values[index])
 
-    def chunk_files(self, *_: Any) -> "_Memory":
-        return self
-
-    def check_running(self, fingerprint: str) -> None:
-        pass
+    def write(self, values: np.ndarray, box: Any) -> None:
+        self.values[tuple(box)] = values
 
 
-class _MemoryIO(RunIO):
-    def _array(self, name: str) -> Any:
-        return self.files.arrays[name]
+def _in_memory(job: Job) -> dict[str, Any]:
+    arrays = {
+        name: np.zeros([job.sizes[dim] for dim in spec.dims], spec.dtype, "F" if spec.fortran else "C")
+        for name, spec in job.arrays.items()
+    }
+    for name, values in job.constants.items():
+        arrays[name][...] = values
+    return {name: _MemoryArray(values) for name, values in arrays.items()}
 
-    def _get(self, name: str, index: Any) -> np.ndarray:
-        """A block may change what it has read."""
-        return np.array(self._array(name)[index])
 
-
-def bare_loop(job: Job, store: _Memory) -> None:
-    """The job's own functions on the same threads, with neither Dask nor a store."""
+def bare_loop(job: Job, arrays: dict[str, Any]) -> None:
+    """Run the job's own functions on the same threads, with neither an executor nor a store."""
     notes, cores = {}, threads()
     for stage in job.stages:
-        task = Task(store, "", job.arrays, job.sizes, (), stage.name, stage.compute, stage.writes, 0, dict(notes), {})
+        task = Task(Store(""), "", job.arrays, job.sizes, (), stage.name, stage.compute, stage.writes, dict(notes))
         at_once, shared = min(cores, len(stage.blocks)), Shared()
 
         def compute(block: Any, task: Task = task, shared: Shared = shared, each: int = cores // at_once) -> Any:
             with thread_budget(each):
-                (io := _MemoryIO(task, [block], shared)).turn_to(0)
+                io = RunIO(task, shared)
+                io.block, io._arrays = block, arrays
                 return (task.compute(io) or Notes()).stored()
 
         with blas_threads(cores // at_once), ThreadPoolExecutor(at_once) as pool:
@@ -84,7 +82,7 @@ def _overhead(scratch: Path, pairs: int = 11) -> str:
     """From the planned job to the last map. The two take turns at going first, since the machine's speed drifts."""
     job, ratios = plan(QsmInputs(source=simulated("qsm", voxel_size=2, frames=8)), QsmSettings()), []
     # Its arrays are used again, so that the bare loop does not pay for new memory.
-    bare_loop(job, memory := _Memory(job))
+    bare_loop(job, memory := _in_memory(job))
     for turn in range(pairs):
         store, used = Store(scratch / f"{turn}.zarr"), {}
         sides = {
@@ -96,7 +94,7 @@ def _overhead(scratch: Path, pairs: int = 11) -> str:
             sides[name]()
             used[name] = time.process_time() - started
         ratios.append(100 * (used["engine"] / used["bare"] - 1))
-    np.testing.assert_allclose(store.array("chi")[...], memory.arrays["chi"], atol=1e-5)
+    np.testing.assert_allclose(open_array(store, "chi")[...], memory["chi"].values, atol=1e-5)
     text = "{:+.0f} % of processor time; the middle half of {} pairs of runs lies from {:+.0f} to {:+.0f} %"
     return text.format(np.median(ratios), pairs, *np.percentile(ratios, [25, 75])).replace("-", "−")
 

@@ -17,7 +17,7 @@ KERNELS = "solving"
 START = "start-up"
 PARTS = (START, "reading", "planning", KERNELS, "store", "export", "scheduling", "waiting")
 _INTERVAL_S = 0.01
-_STORE = ("/engine/store/", "/zarr/")
+_STORE = ("/engine/store/", "/zarr/", "/distrecon/storage/")
 
 
 def _stack(frame: FrameType | None) -> Iterator[CodeType]:
@@ -38,7 +38,7 @@ def _part(stack: list[CodeType], phase: str | None) -> str:
     for name in files:
         if any(piece in name for piece in _STORE):
             return "store"
-        if "/distrecon/io/" in name or name.endswith("/families/voxel_copy.py"):
+        if "/distrecon/io/" in name:
             return "reading"
         if "/distrecon/families/" in name:
             return phase or (KERNELS if "/methods/" in name else "store")

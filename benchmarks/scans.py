@@ -9,7 +9,7 @@ from isal import igzip
 
 import distrecon
 from distrecon.cli.kernels import SMALL_SCANS
-from distrecon.io.nifti.file import read_mark
+from distrecon.io.ownership import mark_of
 
 folder = Path()
 """Set by `__main__`."""
@@ -20,7 +20,7 @@ def simulated(family: str, **phantom: Any) -> Path:
     name = "_".join([family, *(f"{key}={value}" for key, value in sorted(phantom.items()))]).replace(" ", "")
     scan = distrecon.simulate(family, folder / name, **phantom)
     # distrecon leaves noise uncompressed, which reads faster than the files that other programs write.
-    for path in filter(read_mark, scan.glob("csi*.nii.gz")):
+    for path in [path for path in scan.glob("csi*.nii.gz") if mark_of(path, "image")]:
         with igzip.open(path) as source, igzip.open(path.with_suffix(".new"), "wb", 1) as target:
             shutil.copyfileobj(source, target, 2**24)
         path.with_suffix(".new").replace(path)

@@ -28,7 +28,7 @@ LAYERS = [
     "io",
     "numerics",
 ]
-OPEN_TO_ALL = ["settings", "locations", "s3", "errors", "constants", "_version"]
+OPEN_TO_ALL = ["settings", "storage", "errors", "constants", "_version"]
 FOLDERS = ["qsm", "dsi", "t2", "mrsi", "tgv", "custom"]
 
 
@@ -74,6 +74,12 @@ def test_a_family_knows_nothing_of_clusters_or_of_other_families(folder):
     others = set(FOLDERS) - {folder, {"tgv": "dsi", "qsm": "t2"}.get(folder)}
     clusters = ["dask", "distributed", "zarr", "distrecon.engine.cluster", "distrecon.engine.run"]
     assert not breaches(f"families.{folder}", [*clusters, *(f"distrecon.families.{name}" for name in others)])
+
+
+def test_only_the_storage_layer_tells_a_disk_from_a_url():
+    knowing = [f"distrecon.storage.{name}" for name in ("disk.Disk", "remote", "s3")]
+    assert breaches("storage", knowing)
+    assert not [found for part in LAYERS for found in breaches(part, ["fsspec", "s3fs", "upath", *knowing])]
 
 
 def module_of(name):

@@ -116,7 +116,7 @@ class Grid:
             # netCDF stores a matrix as a list of numbers.
             np.array(attrs["affine"], float).reshape(4, 4),
             attrs.get("nifti_unit", "mm"),
-            attrs.get("nifti_code", 1),
+            int(attrs.get("nifti_code", 1)),
             None if scanner is None else np.array(scanner, float).reshape(4, 4),
         )
 

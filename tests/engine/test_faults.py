@@ -14,14 +14,14 @@ import nibabel as nib
 import numpy as np
 import pytest
 import xarray as xr
-from distrecon.engine.run.dispatch import Dispatch
 from distributed import Client
 
 import distrecon
 from distrecon import DistreconError, InputError
 from distrecon.engine.cluster.capacity import Capacity, Ledger
-from distrecon.engine.cluster.connect import connect
+from distrecon.engine.cluster.connect import Managed, connect
 from distrecon.engine.progress import Progress
+from distrecon.engine.run.on_dask import DaskExecutor
 from distrecon.engine.store import heartbeat, lease
 from distrecon.engine.store.store import Store
 from distrecon.settings import RunOptions
@@ -68,18 +68,18 @@ def test_the_scheduler_lost(tmp_path):
 
 
 def test_a_run_that_has_lost_all_its_workers_says_so_and_gives_up(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("distrecon.engine.run.session._LOOK_SECONDS", 0.05)
+    monkeypatch.setattr("distrecon.engine.run.on_dask._LOOK_SECONDS", 0.05)
     with connect(RunOptions(workers=1), Progress()) as (client, *_):
         monkeypatch.setattr("distrecon.engine.cluster.connect._current_client", lambda: client)
-        real = Dispatch.run
+        real = DaskExecutor.batch
 
-        def run(dispatch, task, *arguments):
-            if task.stage == "smooth":
+        def batch(executor, work):
+            if work.name == "smooth":
                 client.cluster.scale(0)
                 wait_until(lambda: not client.nthreads())
-            return real(dispatch, task, *arguments)
+            return real(executor, work)
 
-        monkeypatch.setattr(Dispatch, "run", run)
+        monkeypatch.setattr(DaskExecutor, "batch", batch)
         with pytest.raises(DistreconError, match=r"no workers for 0.3 s.*resumes"):
             run_job(smoothing_job({"z": 4}), tmp_path / "a.zarr", worker_timeout=0.3)
     assert "warning: the cluster has lost all its workers" in capsys.readouterr().err
@@ -102,7 +102,7 @@ def test_workers_that_cannot_do_the_work_are_named_before_it_starts(tmp_path, mo
             run_job(job, store, scheduler=own.address)
         # As for a worker that joins later.
         with pytest.raises(DistreconError, match=r"has distrecon 0\.0\.1"):
-            Dispatch(client).call("late", int, 0)
+            DaskExecutor(Managed(client)).call("late", int, 0)
 
         hide = "import sys; sys.modules.update({n: None for n in [*sys.modules, 'distrecon'] if 'distrecon' in n})"
         client.run(exec, hide)
@@ -234,7 +234,7 @@ def test_a_damaged_result_is_refused_and_repaired(series, tmp_path, cli):
 
 def test_damage_to_an_unfinished_store(tmp_path):
     store, job = Store(tmp_path / "a.zarr"), smoothing_job({"z": 4})
-    store.create(job)
+    store.create(job, {})
     flip(tmp_path / "a.zarr/_work/data/c/0/0/0")
     with pytest.raises(DistreconError, match=r"'data' fails its checksum.*--repair"):
         run_job(job, store.url)

@@ -9,19 +9,20 @@ from dataclasses import replace
 import numpy as np
 import psutil
 import pytest
-from distrecon.engine.run.sizing import Runs
 from distributed import Client
 from distributed.system import MEMORY_LIMIT
 
 from distrecon import DistreconError, InputError
 from distrecon.engine.blocks import tile
-from distrecon.engine.cluster.capacity import Capacity, memory_limit
+from distrecon.engine.cluster.capacity import Capacity, cpu_limit, memory_limit
 from distrecon.engine.cluster.connect import connect, on_demand
 from distrecon.engine.job import ArraySpec, Job, Stage
 from distrecon.engine.progress import Progress
 from distrecon.engine.run.driver import run
-from distrecon.engine.store.done import Done
-from distrecon.engine.store.store import Store
+from distrecon.engine.run.mapping import Runs
+from distrecon.engine.store.migrations import FORMAT_VERSION
+from distrecon.engine.store.reading import open_array, open_dataset
+from distrecon.engine.store.store import Store, fingerprint_of
 from distrecon.numerics.runtime.threads import parallel_map, threads
 from distrecon.settings import RunOptions
 
@@ -92,12 +93,20 @@ def test_one_thread_budget_on_a_cluster(tmp_path, embedded):
     assert {block["threads"] for block in notes["smooth"]} == {1}
 
 
-def test_the_memory_limit_is_that_of_dask_and_of_the_control_group(tmp_path):
-    assert memory_limit() == MEMORY_LIMIT
-    (tmp_path / "memory.max").write_text("max\n")
-    assert memory_limit(tmp_path) >= MEMORY_LIMIT
-    (tmp_path / "memory.high").write_text("123456789\n")
-    assert memory_limit(tmp_path) == 123456789
+def test_limits_are_the_least_of_the_control_groups_above_this_process(tmp_path):
+    assert memory_limit() <= MEMORY_LIMIT
+    files = {
+        "proc/self/cgroup": "0::/batch/job",
+        "sys/fs/cgroup/memory.max": "max",
+        "sys/fs/cgroup/batch/memory.high": "123456789",
+        "sys/fs/cgroup/batch/job/memory.max": "223456789",
+        "sys/fs/cgroup/batch/job/cpu.max": "50000 100000",
+        "sys/fs/cgroup/other/memory.max": "1000",
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    assert (memory_limit(tmp_path), cpu_limit(tmp_path)) == (123456789, 1)
 
 
 def test_a_block_too_large_for_a_worker_is_refused_before_any_work(tmp_path):
@@ -113,12 +122,13 @@ def test_a_failed_run_resumes_and_a_torn_marker_does_not_count(tmp_path):
         run_job(smoothing_job({"z": 4}, trap=trap), store.url, workers=1)
     assert not store.status().complete
     with pytest.raises(InputError, match="unfinished"):
-        store.open()
+        open_dataset(store)
     trap.unlink()
-    assert set(store.done().read()["smooth"].notes) >= {0, 1, 2}
+    done = store.done(fingerprint_of(smoothing_job({"z": 4})))
+    assert set(done.read()["smooth"]) >= {0, 1, 2}
     (tmp_path / "a.zarr/_work/done/smooth.1.torn").write_text('{"notes": {"3"')
-    store.done("that of a run which this one replaced").write("smooth", Done({3: {}}))
-    assert 3 not in store.done().read()["smooth"].notes
+    store.done("that of a run which this one replaced").write("smooth", {3: {}})
+    assert 3 not in done.read()["smooth"]
     np.testing.assert_allclose(run_job(smoothing_job({"z": 4}), store.url).smooth, EXPECTED, atol=1e-6)
 
 
@@ -142,21 +152,21 @@ def test_an_unfinished_store_of_another_version_is_begun_again(tmp_path, monkeyp
     job, store = smoothing_job({"z": 4}), Store(tmp_path / "a.zarr")
     with monkeypatch.context() as earlier:
         earlier.setattr("distrecon.engine.store.store._versions", lambda: {"distrecon": "0.0.1"})
-        store.create(job)
+        store.create(job, {})
     # Resuming would leave this block empty.
     store.folder.write("_work/done/smooth.2", b"{}")
-    assert store.status().blocks_done == store.status(glance=True).blocks_done == 1
+    assert store.status().blocks_done == 1
     np.testing.assert_allclose(run_job(job, store.url).smooth, EXPECTED, rtol=1e-5)
 
 
 def test_a_store_of_a_later_format_is_refused(tmp_path):
-    job, root = smoothing_job({"z": 4}), tmp_path / "a.zarr/zarr.json"
-    run_job(job, root.parent)
+    job, root = smoothing_job({"z": 4}), tmp_path / "a.zarr/_distrecon/zarr.json"
+    run_job(job, root.parents[1])
     content = json.loads(root.read_text())
-    content["attributes"]["distrecon_format"] = 2
+    content["attributes"]["distrecon_format"] = FORMAT_VERSION + 1
     root.write_text(json.dumps(content))
     with pytest.raises(InputError, match="Upgrade"):
-        run_job(job, root.parent, overwrite=True)
+        run_job(job, root.parents[1], overwrite=True)
 
 
 def test_a_second_run_is_kept_out(tmp_path):
@@ -168,12 +178,12 @@ def test_a_block_of_a_replaced_run_writes_nothing(tmp_path):
     store = Store(tmp_path / "a.zarr")
 
     def replaced_meanwhile(io):
-        store.create(smoothing_job({"z": 5}))
+        store.create(smoothing_job({"z": 5}), store.manifest())
         io.write("smooth", DATA)
 
     with pytest.raises(DistreconError, match="replaced"):
         run_job(smoothing_job({"z": 50}, compute=replaced_meanwhile), store.url)
-    assert not store.array("smooth")[...].any()
+    assert not open_array(store, "smooth")[...].any()
 
 
 def test_overwrite_touches_only_what_distrecon_made(tmp_path):
@@ -184,7 +194,7 @@ def test_overwrite_touches_only_what_distrecon_made(tmp_path):
     (store / "notes.txt").write_text("mine")
     result = run_job(smoothing_job({"z": 9}), store, overwrite=True)
     np.testing.assert_allclose(result.smooth, EXPECTED, atol=1e-6)
-    assert {path.name for path in store.iterdir()} == {"zarr.json", "smooth", "notes.txt"}
+    assert {path.name for path in store.iterdir()} == {"zarr.json", "_distrecon", "smooth", "notes.txt"}
     assert snapshot(neighbour) == before
 
 
@@ -220,7 +230,7 @@ def test_many_blocks_make_few_tasks_and_few_records(tmp_path, monkeypatch, embed
     monkeypatch.setattr(Store, "finish", lambda *_: None)
     job = Job("empty", {"n": 20_000}, {}, [Stage("empty", lambda io: None, (), tile({"n": 20_000}, {"n": 1}))])
     run(job, store := Store(tmp_path / "a.zarr"), RunOptions(workers=2), Progress(quiet=True))
-    assert store.status().blocks_done == store.status(glance=True).blocks_done == 20_000
+    assert store.status().blocks_done == 20_000
     assert len(store.folder.list("_work/done")) <= len(runs) < 200
 
 

@@ -7,8 +7,6 @@ import nibabel as nib
 import numpy as np
 import pytest
 import xarray as xr
-from distrecon.s3 import delete
-from distrecon.s3 import objects as listed
 from scipy import ndimage
 
 import distrecon
@@ -18,6 +16,8 @@ from distrecon.engine.progress import Progress
 from distrecon.engine.run.driver import run as run_stages
 from distrecon.engine.store.store import Store
 from distrecon.settings import RunOptions
+from distrecon.storage.s3 import delete
+from distrecon.storage.s3 import objects as listed
 
 from ..helpers import start
 from .toy import DATA, EXPECTED, run_job, smoothing_job
@@ -37,7 +37,7 @@ def test_stores_on_s3(small, bucket, s3, tmp_path, cli):
 
     objects = bucket.files.cat(chi, recursive=True, on_error="omit")
     assert not [key for key in objects if "_work" in key or "local_field" in key or "lock" in key]
-    assert len(objects) == 1 + 2 * len(small.result.variables)
+    assert len(objects) == 2 + 2 * len(small.result.variables)
     assert not any(b"dummy" in content for content in [*objects.values(), run.err.encode()])
     assert not any("HTTP_X_AMZ_COPY_SOURCE" in request for *_, request in s3.requests)
 
@@ -145,13 +145,11 @@ def test_listings_go_on_past_a_page_and_a_refused_delete_is_an_error():
 
 
 @pytest.mark.slow
-def test_lost_scratch_is_damage_and_is_repaired(bucket, tmp_path):
+def test_lost_scratch_is_computed_again(bucket, tmp_path):
     (trap := tmp_path / "trap").touch()
     job, url = smoothing_job({"z": 4}, trap=trap), f"{bucket.url}/a.zarr"
     with pytest.raises(RuntimeError, match="trapped"):
         run_job(job, url, workers=1)
     trap.unlink()
     bucket.files.rm(f"{url}/_work/data/c/0/0/0")
-    with pytest.raises(DistreconError, match=r"'data' is missing.*--repair"):
-        run_job(job, url)
-    np.testing.assert_allclose(run_job(job, url, repair=True).smooth, EXPECTED, atol=1e-6)
+    np.testing.assert_allclose(run_job(job, url).smooth, EXPECTED, atol=1e-6)

@@ -13,6 +13,7 @@ from distrecon.engine.job import ArraySpec, Job, Stage
 from distrecon.engine.notes import Notes
 from distrecon.engine.progress import Progress
 from distrecon.engine.run.driver import run
+from distrecon.engine.store.reading import open_dataset
 from distrecon.engine.store.store import Store
 from distrecon.numerics.runtime.threads import threads
 from distrecon.settings import RunOptions
@@ -56,7 +57,7 @@ def smoothing_job(steps, mask=None, trap=None, memory_bytes=0, compute=None):
 
 def run_job(job, location, **options):
     run(job, Store(location), RunOptions(**options), Progress(quiet=True))
-    return Store(location).open(chunked=False).load()
+    return open_dataset(Store(location), chunked=False).load()
 
 
 EXPECTED = ndimage.uniform_filter(DATA, 5) / DATA.max()

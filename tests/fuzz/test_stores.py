@@ -9,11 +9,13 @@ import nibabel as nib
 import numpy as np
 import pytest
 import xarray as xr
-from distrecon.engine.store.damage import DamageError
+import zarr
 
 import distrecon
 from distrecon.engine.store import heartbeat, lease
+from distrecon.engine.store.reading import open_dataset
 from distrecon.engine.store.store import Store
+from distrecon.errors import DamageError
 from distrecon.families.dsi.methods.qspace.lattice import Lattice
 from distrecon.families.dsi.reading.trained_model import load_model
 from distrecon.live.watch.location import Watch
@@ -67,7 +69,9 @@ def any_damage(random, store):
     """To the manifest, to the rest of the root, to an array's metadata, or to a chunk."""
     choice = random.random()
     if choice < 0.6:
-        return damaged(random, store / "zarr.json", "attributes" if choice < 0.4 else None)
+        return damaged(
+            random, store / random.choice(["", "_distrecon"]) / "zarr.json", "attributes" if choice < 0.4 else None
+        )
     files = (
         store.glob("*/zarr.json") if choice < 0.85 else (p for p in store.rglob("*") if p.is_file() and not p.suffix)
     )
@@ -80,7 +84,7 @@ def test_a_result(made, tmp_path, random):
     clean = xr.open_zarr(store, chunks=None)
     maps = {name: clean[name].values for name in ("fa", "mask", "fid") if name in clean}
     with any_damage(random, store):
-        for read in (distrecon.status, distrecon.verify, lambda store: Store(store).open(chunked=False)):
+        for read in (distrecon.status, distrecon.verify, lambda store: open_dataset(Store(store), chunked=False)):
             with read_or_refused(store.name):
                 read(store)
         with read_or_refused():
@@ -141,7 +145,9 @@ def test_markers_and_locks(unfinished, tmp_path, monkeypatch, random):
 
 @fuzz(60)
 def test_watching_an_unfinished_store(unfinished, cli, random):
-    files = [unfinished / name for name in ("zarr.json", lease.NAME, "_work/ending.json", "smooth/zarr.json")]
+    files = [
+        unfinished / name for name in ("_distrecon/zarr.json", lease.NAME, "_work/ending.json", "smooth/zarr.json")
+    ]
     with damaged(random, random.choice(files)):
         assert cli("status", unfinished).code in (0, 2)
         with read_or_refused("store"):
@@ -168,11 +174,11 @@ def test_a_lost_chunk_is_not_exported_as_nan(made, tmp_path):
 
 def test_a_store_that_a_user_has_annotated_or_copied_still_opens(made, tmp_path):
     store = shutil.copytree(made.result, tmp_path / "store")
-    Store(store).array("fa").attrs.update({"units": "none", "note": "mine"})
+    zarr.open_array(store / "fa").attrs.update({"units": "none", "note": "mine"})
     assert not distrecon.verify(store).faults
     scan = xr.open_zarr(made.scan).drop_encoding()
     scan.chunk(-1).to_zarr(tmp_path / "copy", consolidated=False)
-    xr.testing.assert_equal(Store(tmp_path / "copy").open(), scan)
+    xr.testing.assert_equal(open_dataset(Store(tmp_path / "copy")), scan)
 
 
 def test_repair_restores_an_array_whose_metadata_changed(made, tmp_path):

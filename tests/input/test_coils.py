@@ -6,11 +6,11 @@ import tracemalloc
 import numpy as np
 import pytest
 import xarray as xr
-from distrecon.io.scan.voxels import ScanReader
 
 import distrecon
 from distrecon.families.qsm.phantom.model import simulate_head
 from distrecon.io.scan.echoes import open_scan
+from distrecon.io.scan.reader import ScanReader
 from distrecon.numerics.runtime.threads import thread_budget
 from distrecon.settings import ScanInputs
 

@@ -5,12 +5,12 @@ import shutil
 
 import numpy as np
 import pytest
-from distrecon.io.scan.voxels import survey
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import distrecon
-from distrecon.io.images import open_image, read_unchanged
+from distrecon.io.images import open_image
+from distrecon.io.staged import stage
 
 from ..helpers import save, snapshot
 
@@ -52,7 +52,7 @@ def test_a_damaged_header_is_read_or_refused(tmp_path, offset, noise):
     path.write_bytes(raw)
     try:
         image = open_image(path, "a")
-        assert survey(image, {0}).kept[0].shape == image.grid.shape
+        assert stage([image]).volume(0).shape == image.grid.shape
     except distrecon.InputError as error:
         assert "a.nii" in str(error)
 
@@ -160,11 +160,3 @@ def test_bad_flags(small, refused, flags):
 def test_an_unknown_setting_gets_the_nearest_one(small):
     with pytest.raises(distrecon.InputError, match="did you mean 'method'"):
         distrecon.qsm(small.folder, metod="l2")
-
-
-def test_a_file_that_changes_between_check_and_copy(tmp_path):
-    image = open_image(save(tmp_path / "a.nii", np.ones((3, 3, 3, 2))), "a")
-    checksum = survey(image).checksum
-    save(tmp_path / "a.nii", np.zeros((3, 3, 3, 2)))
-    with pytest.raises(distrecon.InputError, match="changed"):
-        list(read_unchanged(image, checksum))

@@ -9,7 +9,7 @@ import pytest
 from distrecon.engine import job
 from distrecon.families.dsi.job import plan as dsi_job
 from distrecon.families.mrsi.job import arrays
-from distrecon.families.mrsi.reading import first_pass
+from distrecon.families.mrsi.reading import fids
 from distrecon.families.t2.job import slabs
 from distrecon.io.grid import Grid
 from distrecon.io.window import Plane, Window
@@ -116,7 +116,7 @@ def test_the_map_in_scanner_space_is_the_same(plain, tmp_path, monkeypatch, subj
         (dsi_job, "_CLOSED_FORM_VOXELS", voxels),
         (slabs, "_BLOCK_VOXELS", voxels),
         (arrays, "_BLOCK_BYTES", 8000 * voxels),
-        (first_pass, "_STRETCH_BYTES", 40_000 * voxels),
+        (fids, "_STRETCH_BYTES", 40_000 * voxels),
     ):
         monkeypatch.setattr(module, name, value)
     result = scan.save(tmp_path).run(workers=int(random.integers(2, 5)))

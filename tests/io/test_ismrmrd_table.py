@@ -1,4 +1,4 @@
-"""The reader of HDF5's global heap, against h5py."""
+"""Chosen rows and fields of the table of acquisitions, against a read of the whole."""
 
 import h5py
 import ismrmrd
@@ -7,7 +7,7 @@ import pytest
 
 from distrecon.errors import InputError
 from distrecon.io.ismrmrd.file import survey_file
-from distrecon.io.ismrmrd.table import HeapTable, LibraryTable, open_table
+from distrecon.io.ismrmrd.table import Table
 
 from .test_ismrmrd import IMAGES, readouts, save
 
@@ -30,32 +30,24 @@ def write(path, file_options, table_options):
 
 
 @pytest.mark.parametrize(
-    ("file_options", "table_options", "kind"),
+    ("file_options", "table_options"),
     [
-        ({}, PLAIN, HeapTable),
-        ({}, {"chunks": (1,)}, HeapTable),
-        ({"libver": "latest"}, PLAIN, HeapTable),
-        ({"userblock_size": 512}, PLAIN, LibraryTable),
-        ({}, {"compression": "gzip"}, LibraryTable),
-        ({}, {}, LibraryTable),
+        ({}, PLAIN),
+        ({}, {"chunks": (1,)}),
+        ({"libver": "latest"}, PLAIN),
+        ({"userblock_size": 512}, PLAIN),
+        ({}, {"compression": "gzip"}),
+        ({}, {}),
     ],
     ids=str,
 )
-def test_any_rows_of_any_layout_are_those_of_h5py(tmp_path, file_options, table_options, kind):
+def test_any_rows_of_any_layout_are_those_of_h5py(tmp_path, file_options, table_options):
     with h5py.File(write(tmp_path / "a.h5", file_options, table_options)) as file:
-        table, expected = open_table(file["data"], FIELDS), file["data"][...]
-        assert type(table) is kind
+        table, expected = Table(file["data"], FIELDS), file["data"][...]
         for rows in (np.arange(60), np.arange(5, 16), np.array([0, 3, 4, 41, 59]), *np.arange(60)[:, None]):
             heads, values = table.read(rows)
             assert heads["scan_counter"].tolist() == rows.tolist()
             assert [each.tobytes() for each in values] == [each.tobytes() for each in expected["data"][rows]]
-
-
-def test_a_scan_has_one_checksum_however_it_is_read(tmp_path, monkeypatch):
-    path = save(tmp_path / "a.h5", readouts(IMAGES))
-    direct = survey_file(path)[0].checksum
-    monkeypatch.setattr("distrecon.io.ismrmrd.file.open_table", LibraryTable)
-    assert survey_file(path)[0].checksum == direct
 
 
 @pytest.mark.parametrize("place", [0, 4, 9, 14, 16, 25])

@@ -14,7 +14,7 @@ from nifti_mrs.validator import validate_nifti_mrs
 import distrecon
 from distrecon.errors import InputError
 from distrecon.io.mrs import open_mrs, write_mrs
-from distrecon.io.nifti.file import read_mark
+from distrecon.io.ownership import mark_of
 
 REQUIRED = {"SpectrometerFrequency": [123.2], "ResonantNucleus": ["1H"]}
 
@@ -66,7 +66,7 @@ def test_a_copy_is_what_the_package_read(tmp_path, form, dtype):
     assert written.hdr_ext.to_dict() == extension
     assert written.dwelltime == pytest.approx(5e-4)
     assert written.nifti_mrs_version == "0.7"
-    assert read_mark(tmp_path / "b.nii.gz") == "mark"
+    assert mark_of(tmp_path / "b.nii.gz", "image") == "mark"
 
 
 def test_other_extensions_are_kept(tmp_path):

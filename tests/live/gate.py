@@ -3,7 +3,7 @@
 import itertools
 import time
 
-from distrecon.engine.run import local, sizing, worker
+from distrecon.engine.run import block_io, mapping
 from distrecon.numerics.runtime.threads import check_cancelled
 
 
@@ -22,19 +22,18 @@ class Gate:
 
     def hold(self, stage, patch=setattr):
         """`computed` then lists the blocks of that stage that have run."""
-        run_block, tickets, self.computed = local.run_blocks, itertools.count(1), []
+        run_block, tickets, self.computed = block_io.Task.__call__, itertools.count(1), []
 
-        def gated(given, run, *rest):
-            if given.stage != stage:
-                return run_block(given, run, *rest)
+        def gated(task, shared, run):
+            if task.stage != stage:
+                return run_block(task, shared, run)
             ticket = next(tickets)
             while ticket > (int(self.path.read_text()) if self.path.exists() else 0):
                 check_cancelled()
                 time.sleep(0.02)
-            self.computed.append(run[0][0])
-            return run_block(given, run, *rest)
+            self.computed.append(run[0][0][0])
+            return run_block(task, shared, run)
 
-        patch(sizing, "_LARGEST_SIZE", 1)
-        patch(local, "run_blocks", gated)
-        patch(worker, "run_blocks", gated)
+        patch(mapping, "_LARGEST_SIZE", 1)
+        patch(block_io.Task, "__call__", gated)
         return self

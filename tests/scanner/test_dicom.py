@@ -301,10 +301,13 @@ def test_a_pipeline_takes_dicom(gre, tmp_path):
     assert_holds(scan, ball())
 
 
-def test_real_exports_of_three_makers(real_data):
-    rows = {tuple(row.series): row for row in distrecon.inspect(real_data / "dicom").scans}
+def test_real_exports_of_three_makers(real_data, tmp_path):
+    folders = ("ge-field-map", "philips-dwi", "siemens-enhanced-dwi", "siemens-gre-sphere")
+    for name in folders:
+        shutil.copytree(real_data / "dicom" / name, tmp_path / name)
+    rows = {tuple(row.series): row for row in distrecon.inspect(tmp_path).scans}
     assert [series for series, row in rows.items() if row.command] == [(6, 7), (17,), (601,)]
-    plan = distrecon.qsm(real_data / "dicom", dry_run=True)
+    plan = distrecon.qsm(tmp_path, dry_run=True)
     assert plan.inferred["echo_times_ms"] == [2.5, 5.5, 8.5, 11.5, 14.5, 17.5]
     # One b=0 image and 15 directions, without the isotropic volume.
     assert distrecon.convert(real_data / "dicom/philips-dwi", dry_run=True).inferred["frames"] == 16

@@ -5,6 +5,8 @@ import math
 import re
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from distrecon.errors import InputError
 
 MAX_DEPTH = 64
@@ -74,7 +76,9 @@ def _too_deep(name: str) -> InputError:
 
 
 def standard(value: Any) -> Any:
-    """With null for NaN and the infinities, which Python would write and JSON does not have."""
+    """Replace NumPy's numbers by Python's, and NaN and the infinities, which JSON does not have, by None."""
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
     if isinstance(value, dict):
         return {key: standard(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -10,10 +10,9 @@ from nifti_mrs.nifti_mrs import NIFTI_MRS
 from nifti_mrs.validator import validate_nifti_mrs
 
 import distrecon
-from distrecon.families.mrsi.job import arrays, compute
+from distrecon.families.mrsi.job import arrays
 from distrecon.families.mrsi.phantom.simulate import compare
-from distrecon.families.mrsi.reading import first_pass
-from distrecon.io.scan import inflate_cache
+from distrecon.families.mrsi.reading import fids
 
 from ...helpers import save, slow, snapshot
 from .rings import band, fid_of, gap, judge, rings, write
@@ -263,7 +262,7 @@ def test_coils_and_dynamics_are_each_filtered(scan, coils):
 def test_blocks_and_workers_do_not_change_the_result(tmp_path, coils, cluster, monkeypatch):
     path, _, expected = coils
     monkeypatch.setattr(arrays, "_BLOCK_BYTES", 8 * 256 * 24 * 13)
-    monkeypatch.setattr(first_pass, "_STRETCH_BYTES", 8 * 24 * 24 * 2 * 100)
+    monkeypatch.setattr(fids, "_STRETCH_BYTES", 8 * 24 * 24 * 2 * 100)
     assert lipid(path, dry_run=True).stages[2]["blocks"] == 24
     found = lipid(path, tmp_path / "a.zarr", scheduler=cluster.address)
     for name in ("fid", "naa", "lipid_after"):
@@ -273,7 +272,7 @@ def test_blocks_and_workers_do_not_change_the_result(tmp_path, coils, cluster, m
 @pytest.mark.slow
 def test_a_converted_store_and_an_array_give_the_files_result(tmp_path, coils, monkeypatch):
     path, _, expected = coils
-    monkeypatch.setattr(first_pass, "_STRETCH_BYTES", 8 * 24 * 24 * 2 * 100)
+    monkeypatch.setattr(fids, "_STRETCH_BYTES", 8 * 24 * 24 * 2 * 100)
     distrecon.convert(path, tmp_path / "csi.zarr", nifti=tmp_path / "copy", quiet=True)
     copy, given = NIFTI_MRS(tmp_path / "copy/fid.nii.gz"), NIFTI_MRS(path)
     np.testing.assert_array_equal(copy[:], given[:])
@@ -361,28 +360,8 @@ def test_the_demo_prints_both_figures(tmp_path, cli):
     assert float(re.search(r"NAA kept: ([\d.]+)", out)[1]) > 90
 
 
-@pytest.mark.parametrize("lost", [False, slow("the copy"), slow("the room")])
-def test_blocks_read_an_inflated_file_in_place(tmp_path, coils, monkeypatch, lost):
-    """As after a resume elsewhere, the blocks may find the copy gone, and no room for another."""
+def test_blocks_of_a_gzipped_file_give_the_plain_files_result(tmp_path, coils, monkeypatch):
     path, _, expected = coils
     nib.save(nib.load(path), packed := tmp_path / "a.nii.gz")
     monkeypatch.setattr(arrays, "_BLOCK_BYTES", 8 * 256 * 24 * 13)
-    calibrate = compute.Steps.calibrate
-
-    def losing(steps, io):
-        for spool in inflate_cache._spools.values():
-            spool.filled, spool.rest = 0, []
-        if lost == "the room":
-            monkeypatch.setattr(inflate_cache, "MAX_BYTES", 0)
-        return calibrate(steps, io)
-
-    if lost:
-        monkeypatch.setattr(compute.Steps, "calibrate", losing)
-    found = lipid(packed)
-    assert found.notes["input"] == [{"is_in_place": True}]
-    with monkeypatch.context() as patch:
-        patch.setattr(inflate_cache, "MAX_BYTES", 0)
-        copied = lipid(packed)
-    assert copied.notes["input"] == [{"is_in_place": False}]
-    np.testing.assert_array_equal(found["fid"], copied["fid"])
-    assert gap(found["fid"], expected["fid"].values) < 1e-4
+    assert gap(lipid(packed)["fid"], expected["fid"].values) < 1e-4
