@@ -2,12 +2,16 @@
 
 import ast
 import graphlib
+import itertools
 import subprocess
 import sys
+import tomllib
 from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
 import distrecon
 from distrecon.cli.reference import reference
@@ -147,6 +151,19 @@ def test_the_public_names():
     }
     for module in (distrecon, distrecon.plots, distrecon.plugins, stages):
         assert all(callable(getattr(module, name)) for name in module.__all__ if name != "__version__")
+
+
+def test_the_pinned_versions_satisfy_the_project_and_name_no_host():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    pins = [Requirement(line) for line in (ROOT / "requirements-dev.txt").read_text().splitlines()]
+    assert all(not pin.url and str(pin.specifier).startswith("==") for pin in pins)
+    for wanted in map(
+        Requirement, itertools.chain(project["dependencies"], *project["optional-dependencies"].values())
+    ):
+        versions = [str(pin.specifier)[2:] for pin in pins if pin.name == canonicalize_name(wanted.name)]
+        assert wanted.name == "distrecon" or (versions and all(map(wanted.specifier.contains, versions))), (
+            "run make pins"
+        )
 
 
 def test_the_reference_is_current():

@@ -13,7 +13,7 @@ spec:
       automountServiceAccountToken: false
       containers:
         - name: job
-          image: distrecon:0.4.0
+          image: distrecon:0.5.0
           args:
             - distrecon
             - bids
@@ -38,7 +38,7 @@ spec:
           automountServiceAccountToken: false
           containers:
             - name: worker
-              image: distrecon:0.4.0
+              image: distrecon:0.5.0
               # The threads and the memory match the limits below.
               args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "4", --memory-limit, 16GiB, --no-dashboard]
               envFrom:
@@ -50,7 +50,7 @@ spec:
           automountServiceAccountToken: false
           containers:
             - name: scheduler
-              image: distrecon:0.4.0
+              image: distrecon:0.5.0
               args: [dask, scheduler]
               ports:
                 - {name: tcp-comm, containerPort: 8786, protocol: TCP}

@@ -3,6 +3,7 @@
 import asyncio
 import io
 import os
+import re
 import shutil
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -15,12 +16,10 @@ from distrecon.errors import InputError
 
 from .backend import NO_FILE, Backend, Entry, T
 
-_PARTIAL = ".partial"
-
 
 def is_partial(name: str) -> bool:
     """Tell whether a file is the temporary one of a write that is running, or was killed."""
-    return name.endswith(_PARTIAL)
+    return bool(re.fullmatch(r"\..*\.[0-9a-f]{8}\.partial|zarr\.json\.partial", name))
 
 
 class Disk(Backend):
@@ -54,7 +53,7 @@ class Disk(Backend):
     def writing(self, path: Path) -> Iterator[Path]:
         path.parent.mkdir(parents=True, exist_ok=True)
         # The name is cut, so that one near the file system's limit still fits.
-        partial = path.with_name(f".{path.name[:48]}.{uuid.uuid4().hex[:8]}{_PARTIAL}")
+        partial = path.with_name(f".{path.name[:48]}.{uuid.uuid4().hex[:8]}.partial")
         try:
             yield partial
             partial.replace(path)

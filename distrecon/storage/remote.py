@@ -1,6 +1,7 @@
 """Objects at a URL, reached through fsspec with the credentials of the environment."""
 
 import asyncio
+import errno
 import io
 import os
 import tempfile
@@ -62,7 +63,13 @@ class Remote(Backend):
 
     def read(self, path: Path, start: int | None = None, stop: int | None = None) -> bytes:
         files, name = located(path)
-        return bytes(files.cat_file(name, start=start, end=stop))
+        try:
+            return bytes(files.cat_file(name, start=start, end=stop))
+        except OSError as error:
+            # S3 refuses any range of an empty object.
+            if error.errno == errno.EINVAL and files.size(name) == 0:
+                return b""
+            raise
 
     def write(self, path: Path, content: bytes | memoryview) -> None:
         files, name = located(path)

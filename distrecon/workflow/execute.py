@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -119,6 +119,8 @@ def checked_plan(
     # Planning's products are small, and after each one BLAS's other threads would spin on the cores that read.
     with staging_space(store.folder.backend.nearest_folder(store.folder.path)), blas_threads(1):
         job = plan(_with_stores_opened(inputs))
+    # A user's function may name the store that it fills.
+    job = replace(job, inputs=[entry for entry in job.inputs if entry["name"] != store.url])
     step, manifest = store.next_step(job, overwrite)
     fingerprint = manifest["fingerprint"] if step == "nothing" else fingerprint_of(job)
     if naming is not None:

@@ -11,7 +11,6 @@ import xarray as xr
 
 import distrecon
 from distrecon.engine.progress import Progress
-from distrecon.engine.store.done import Done
 from distrecon.engine.store.store import Store
 
 from ..helpers import save, slow, snapshot, start, wait_until
@@ -36,7 +35,8 @@ def test_a_stopped_run_resumes_with_only_its_unfinished_blocks(series, tmp_path,
         "distrecon", *command, stderr=subprocess.PIPE, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
     )
     wait_until(lambda: any(store.glob("_work/done/invert.*")))
-    wait_until(lambda: len(Store(store).done().read().get("invert", Done()).notes) >= 2)
+    record = Store(store).done(Store(store).manifest()["fingerprint"])
+    wait_until(lambda: len(record.read().get("invert", {})) >= 2)
     process.send_signal(stop)
     log = process.communicate(timeout=60)[1]
     assert process.returncode == (1 if stop == signal.SIGINT else -signal.SIGKILL)
@@ -51,7 +51,7 @@ def test_a_stopped_run_resumes_with_only_its_unfinished_blocks(series, tmp_path,
     assert cli("export", store, tmp_path / "maps").code == 2
     assert cli(*command, "--method", "l2").code == 2
 
-    frames = set(map(str, Store(store).done().read()["invert"].notes))
+    frames = set(map(str, record.read()["invert"]))
     done = {path: state for path, state in snapshot(store / "chi").items() if path.name in frames}
     assert len(done) >= 2
     run = cli("qsm", series.folder, "-o", store)
@@ -176,5 +176,5 @@ def test_a_run_on_one_machine_does_without_the_libraries_that_are_slow_to_import
     script = "import sys; from distrecon.cli.main import main; main(); print(*sys.modules)"
     arguments = ["qsm", small.folder, "-o", tmp_path / "a.zarr", "--nifti", tmp_path / "maps", "--quiet"]
     modules = subprocess.check_output([sys.executable, "-c", script, *arguments], text=True).split()
-    assert {"dask", "distributed", "zarr", "xarray", "pandas", "matplotlib"} & set(modules) == {"dask"}
+    assert {"dask", "distributed", "zarr", "xarray", "pandas", "matplotlib"} & set(modules) == {"zarr"}
     np.testing.assert_allclose(nib.load(tmp_path / "maps/chi.nii.gz").get_fdata(), small.result.chi, atol=1e-5)

@@ -111,10 +111,12 @@ def test_a_failed_request_is_not_a_missing_file(bucket, s3):
     folder = Folder(bucket.url)
     for name in ("a", "b[1]", "b1"):
         folder.write(f"logs/{name}", json.dumps(name).encode())
-    assert folder.read_all_json("logs") == {name: name for name in ("a", "b[1]", "b1")}
+    assert folder.read_folder("logs") == {name: name for name in ("a", "b[1]", "b1")}
+    folder.write("empty", b"")
+    assert (folder.read("empty"), folder.read("absent")) == (b"", None)
     s3.fault = lambda request: 403 if request["PATH_INFO"].endswith("logs/a") else None
     with pytest.raises(PermissionError):
-        folder.read_all_json("logs")
+        folder.read_folder("logs")
 
 
 def test_consolidation_is_zarrs_own_with_a_users_group(tmp_path):
@@ -123,10 +125,10 @@ def test_consolidation_is_zarrs_own_with_a_users_group(tmp_path):
     zarr.create_group(tmp_path / "mine").create_array("inner/notes", data=np.arange(3))
     (tmp_path / "readme.txt").touch()
     store.write_manifest(store.manifest())
-    store.tidy()
     ours = zarr.open_consolidated(tmp_path).metadata.to_dict()
     with pytest.warns(UserWarning):
         theirs = zarr.consolidate_metadata(tmp_path).metadata.to_dict()
+    del theirs["consolidated_metadata"]["metadata"]["_distrecon"]
     assert ours == theirs and len(ours["consolidated_metadata"]["metadata"]) == 4
 
 

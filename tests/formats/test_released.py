@@ -10,12 +10,13 @@ import pytest
 import xarray as xr
 
 import distrecon
-from distrecon.engine.store.store import FORMAT_VERSION
+from distrecon.engine.store.migrations import FORMAT_VERSION
 
 from ..helpers import relative_error, snapshot
 from .make import contents
 
 RESULTS = {"qsm": "chi", "dsi": "gfa", "tgv": "gfa", "t2": "mwf", "lipid": "lipid_after", "scan": "phase"}
+CORRECTED = {1: {"qsm.zarr", "dsi.zarr", "t2.zarr"}, 2: set()}
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1), autouse=True)
@@ -23,6 +24,7 @@ def released(request, tmp_path, monkeypatch):
     with zipfile.ZipFile(Path(__file__).with_name(f"format-{request.param}.zip")) as archive:
         archive.extractall(tmp_path)
     monkeypatch.chdir(tmp_path)
+    return request.param
 
 
 @pytest.mark.parametrize("name", [*RESULTS, "model"])
@@ -55,11 +57,21 @@ def test_a_store_is_exported(name, array):
         (distrecon.t2, "scans/t2", "t2.zarr", {"n_t2": 12}),
     ],
 )
-def test_the_same_command_finds_its_store_complete(command, source, store, settings):
+def test_the_same_command_finds_its_store_complete_unless_corrected(released, command, source, store, settings):
     before = snapshot(Path(store))
     distrecon.export(store, "maps")
-    command(source, store, nifti="maps", **settings)
-    assert snapshot(Path(store)) == before
+    if store in CORRECTED[released]:
+        with pytest.raises(distrecon.InputError, match=r"since been corrected.*--overwrite"):
+            command(source, store, nifti="maps", **settings)
+    else:
+        command(source, store, nifti="maps", **settings)
+    assert before.items() <= snapshot(Path(store)).items()
+
+
+def test_a_store_that_was_run_again_survives_an_array_added_by_xarray():
+    scan = distrecon.convert("scans/qsm", "scan.zarr")
+    (scan.magnitude > 1).rename("bright").load().to_zarr("scan.zarr", mode="a", consolidated=False)
+    assert distrecon.status("scan.zarr").complete
 
 
 def test_a_model_gives_the_signal_that_it_gave():

@@ -12,6 +12,7 @@ from distrecon import InputError
 from ..families.dsi.scans import ball, crossings, save_scan
 from ..helpers import save
 
+PALLIDUM = 10
 SHAPE = (8, 6, 10)
 AFFINE = nib.affines.from_matvec(Rotation.from_rotvec([0.2, -0.1, 0.3]).as_matrix() * [-2, 3, 4], [50, 60, 70])
 HABITS = {
@@ -70,14 +71,13 @@ def test_unevenly_chosen_slices_are_refused(located):
 
 def test_a_cropped_scan_gives_the_regions_of_the_whole(tmp_path):
     folder = distrecon.simulate("qsm", tmp_path / "scan", voxel_size=3, frames=1, echo_times=[4, 9, 14])
-    scan, labels = distrecon.convert(folder, quiet=True), folder / "truth/dseg.nii.gz"
+    scan, labels = distrecon.convert(folder, quiet=True), folder / "truth/labels.nii.gz"
     changed = scan.isel(z=slice(4, None), x=slice(None, None, -1))
     whole, cropped = (distrecon.qsm(each, method="l2", quiet=True) for each in (scan, changed))
     tables = [distrecon.regions(each, labels=labels) for each in (whole, cropped, whole.isel(z=slice(4, None)))]
-    expected, *found = (table[table["map"] == "chi"].set_index("name")["mean"].filter(like="allid") for table in tables)
-    assert expected.min() > 0.08
-    for means in found:
-        np.testing.assert_allclose(means, expected, atol=0.01)
+    expected, *found = (table.set_index(["map", "label"])["mean"]["chi", PALLIDUM] for table in tables)
+    assert expected > 0.08
+    np.testing.assert_allclose(found, expected, atol=0.01)
 
 
 def test_fibres_keep_their_direction_in_a_flipped_scan(tmp_path):

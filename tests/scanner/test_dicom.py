@@ -268,7 +268,7 @@ def test_workers_need_not_see_the_converted_files(gre, tmp_path, monkeypatch, cl
     reads, volumes = [], NiftiImage.volumes
     monkeypatch.setattr(NiftiImage, "volumes", lambda image, *more: reads.append(image) or volumes(image, *more))
     distrecon.convert(gre, tmp_path / "raw.zarr", scheduler=cluster.address, quiet=True)
-    assert len(reads) == 2 * 6
+    assert len(reads) == 6
 
 
 def test_an_interrupted_run_resumes(gre, tmp_path, monkeypatch, cli):

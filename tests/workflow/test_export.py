@@ -31,8 +31,9 @@ def export(tmp_path):
         entries = [{"role": "mask", "name": str(path), "checksum": "0"} for path in inputs]
         sizes = {**LAYOUT.sizes, "q": 1, "axis": 3}
         store = Store(tmp_path / "result.zarr")
-        store.create(Job(kind, sizes, arrays, [], entries, {"maps": maps}, constants, LAYOUT.attrs))
-        store.finish({})
+        job = Job(kind, sizes, arrays, [], entries, {"maps": maps}, constants, LAYOUT.attrs)
+        store.create(job, store.manifest() or {})
+        store.finish(job, {})
         distrecon.export(store.url, folder, overwrite=True)
         return {path.name.removesuffix(".nii.gz") for path in folder.iterdir()}
 

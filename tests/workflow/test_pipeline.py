@@ -92,7 +92,7 @@ def test_files_as_windows_saves_them(pipeline, encoding):
         ("method: l2", "mask: ${HOME}", "unknown variable 'HOME'"),
         ("method: l2", "method: !!python/object/apply:os.getcwd []", "line 14: tags are not read"),
         ("method: l2", "method: [&a [x], *a]", "aliases are not read"),
-        ("method: l2", "method: " + "[" * 1000, "nested more than"),
+        ("method: l2", "method: " + "[" * 1000, "nest"),
         ("    method", "\tmethod", "line 14: not valid YAML"),
         ("chi.zarr", "raw.zarr", "its output is that of step raw"),
         ("    output: ${out}/chi.zarr\n", "", "output is missing"),

@@ -4,6 +4,7 @@ Every value stays text, as on a command line, and its setting gives it a type. S
 wanted, and `010`, `no` and `1:30:00` are not the numbers and booleans that YAML 1.1 makes of them.
 """
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -24,16 +25,18 @@ def read_yaml(path: Path) -> Any:
 
 
 def parse_yaml(text: str, name: str) -> Any:
-    """None for a text with no content."""
+    """Parse one document. Return None for a text with no content."""
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"{name}: over the limit of {MAX_CHARACTERS:,} characters for YAML")
     # Web pages indent with spaces that do not break.
     text = text.replace("\xa0", " ")
+    # YAML allows a tab in a line that is blank or a comment, and libyaml does not.
+    text = re.sub(r"(?m)^[ \t]++(?=#|$)", "", text)
     try:
         documents = _documents(text, name)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        hint = ". Indent with spaces" if "'\\t'" in str(error.problem) else ""
+        hint = ". Indent with spaces" if re.match(" *\t", "".join(text.splitlines()[line - 1 : line])) else ""
         hint = ". Put a path with backslashes in single quotes" if "escape" in str(error.problem) else hint
         raise InputError(f"{name}: line {line}: not valid YAML: {error.problem}{hint}") from None
     except yaml.reader.ReaderError as error:

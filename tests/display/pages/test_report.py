@@ -134,7 +134,7 @@ def test_only_its_own_page_is_replaced(stores, cli, tmp_path):
     assert "First point of the FID" in own.read_text("utf-8")
     before = snapshot(tmp_path)
     for target, cause in (
-        (other, "not a page that distrecon made"),
+        (other, "distrecon did not make it"),
         (own.parent, "is a folder"),
         (other / "a", "folder"),
     ):
@@ -149,7 +149,8 @@ def test_what_is_unfinished_or_no_result_is_refused(stores, tmp_path):
     whole = xr.open_zarr(store)
     root = json.loads((store / "zarr.json").read_text())
     root["attributes"] |= {"complete": False, "state": "running"}
-    (store / "zarr.json").write_text(json.dumps(root))
+    for group in (store, store / "_distrecon"):
+        (group / "zarr.json").write_text(json.dumps(root))
     refused = {
         "is unfinished": store,
         "no such store": tmp_path / "none.zarr",

@@ -9,11 +9,11 @@ import matplotlib
 import nibabel as nib
 import numpy as np
 import pytest
-import zarr
 from PIL import Image
 
 import distrecon
 from distrecon import InputError, plots
+from distrecon.storage.zarr_store import ZarrFolder
 
 from .pixels import texts
 
@@ -101,10 +101,8 @@ def test_a_frame_that_differs_stands_out(series):
 
 def test_only_the_chunks_that_are_shown_are_read(series, phantoms, tmp_path, monkeypatch):
     distrecon.dsi(phantoms("dsi"), tmp_path / "dsi.zarr", save=["signal", "pdf"], quiet=True)
-    keys, get = [], zarr.storage.LocalStore.get
-    monkeypatch.setattr(
-        zarr.storage.LocalStore, "get", lambda self, key, *a, **k: keys.append(key) or get(self, key, *a, **k)
-    )
+    keys, read = [], ZarrFolder.read
+    monkeypatch.setattr(ZarrFolder, "read", lambda self, key, *a: keys.append(key) or read(self, key, *a))
     plots.planes(series.store, "chi", time=5)
     assert [key for key in keys if key.startswith("chi/c")] == ["chi/c/0/0/0/5"]
     distrecon.report(tmp_path / "dsi.zarr")

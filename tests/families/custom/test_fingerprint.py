@@ -154,7 +154,7 @@ def test_values_that_differ_have_different_fingerprints():
     for number in (1, 2):
         exec(f"class Model:\n    gain = {number}", names := {})
         values.append(names["Model"])
-    assert len(set(map(fingerprint, values))) == len(values)
+    assert len({fingerprint(value)[0] for value in values}) == len(values)
     assert fingerprint(np.asfortranarray(grid)) == fingerprint(grid)
 
 

@@ -15,7 +15,6 @@ from scipy.ndimage import gaussian_filter
 import distrecon
 from distrecon import DistreconError, InputError
 from distrecon.engine.store.store import Store
-from distrecon.families.custom import job
 from distrecon.live.watch.preview import Previewer
 
 from ...helpers import save
@@ -61,12 +60,12 @@ def many(signal, weights):
     }
 
 
-def test_outputs_of_every_kind_reach_the_store_the_files_and_the_report(scan, tmp_path, monkeypatch):
-    monkeypatch.setattr(job, "_GROUP_BYTES", 2 * 16 * int(MASK.sum()))
+def test_outputs_of_every_kind_reach_the_store_the_files_and_the_report(scan, tmp_path):
     weights, store = np.array([1.0, 2, 3]), tmp_path / "out.zarr"
     given = {"mask": tmp_path / "mask.nii.gz", "arguments": {"weights": weights}, "units": {"mean": "ms"}}
+    given["block_voxels"] = 16
     plan = distrecon.map_voxels(many, scan, store, dry_run=True, **given)
-    assert plan.stages[1]["blocks"] > 2
+    assert plan.stages[0]["blocks"] > 2
     assert not store.exists()
     result = distrecon.map_voxels(many, scan, store, nifti=tmp_path / "maps", **given).load()
 
@@ -152,7 +151,7 @@ def test_a_failed_run_keeps_its_traceback_and_resumes_only_as_the_same_job(scan,
     def flaky(volume, token):
         if fault.exists() and volume[0, 0, 0] == DATA[0, 0, 0, 2]:
             # So that the other frames are done by then.
-            while distrecon.status(store).blocks_done < 3:
+            while distrecon.status(store).blocks_done < 2:
                 threading.Event().wait(0.02)
             raise FitError
         with log.open("a") as file:

@@ -86,9 +86,10 @@ def test_other_stores_are_refused_as_models(model, tmp_path):
     with pytest.raises(InputError, match="damaged"):
         distrecon.dsi(scan, model=copy)
 
-    manifest = json.loads((copy / "zarr.json").read_text())
+    shutil.copytree(model / "covariance/c", copy / "covariance/c")
+    manifest = json.loads((copy / "_distrecon/zarr.json").read_text())
     manifest["attributes"]["model_format"] = 2
-    (copy / "zarr.json").write_text(json.dumps(manifest))
+    (copy / "_distrecon/zarr.json").write_text(json.dumps(manifest))
     with pytest.raises(InputError, match=r"model format 2.*Upgrade"):
         distrecon.dsi(scan, model=copy)
 

@@ -252,7 +252,7 @@ REFUSALS = {
     "not on the scan's grid": lambda f, s: (as_scan(s), {"flip_angle_map": np.full((2, 2, 2), 150)}),
     "a map of angles is one volume": lambda f, s: (as_scan(s), {"flip_angle_map": as_scan(s)}),
     "either --flip-angle or": lambda f, s: (as_scan(s), {"flip_angle_map": s[..., 0], "flip_angle": 150}),
-    "no 'magnitude'": lambda f, s: (as_scan(s).to_dataset(name="chi"), {}),
+    "no 'magnitude'": lambda f, s: (as_scan(s).to_dataset(name="chi").assign(mask=as_scan(s)), {}),
     "no input": lambda f, s: (None, {}),
 }
 

@@ -113,10 +113,10 @@ def test_slabs_leave_no_seam(column, prior, most, monkeypatch):
 
 def test_a_volume_too_large_for_one_block_is_cut_to_fit(column, monkeypatch):
     signal, settings = column
-    whole = fit(signal, spatial="l1", dry_run=True, **settings).stages[2]
+    whole = fit(signal, spatial="l1", dry_run=True, **settings).stages[1]
     monkeypatch.setattr(slabs, "_BLOCK_BYTES", whole["memory_bytes"] / 2.1)
     monkeypatch.setattr(slabs, "_HALO", 4)
-    cut = fit(signal, spatial="l1", dry_run=True, **settings).stages[2]
+    cut = fit(signal, spatial="l1", dry_run=True, **settings).stages[1]
     assert whole["blocks"] == 1
     assert cut["blocks"] in (3, 4)
     assert cut["memory_bytes"] <= whole["memory_bytes"] / 2.1
