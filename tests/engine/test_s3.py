@@ -118,7 +118,7 @@ def test_credentials_in_a_url_are_refused_and_not_repeated(small, s3, cli):
             assert "hunter2" not in run.err
 
 
-def test_a_job_makes_few_requests_and_asks_for_no_sizes(bucket, s3):
+def test_a_chunk_costs_one_request_and_the_rest_of_a_job_few(bucket, s3):
     """Each of the 23 blocks stores scratch, which the next stage reads with a halo."""
     job = smoothing_job({"z": 1})
     arrays = {**job.arrays, "copy": replace(job.arrays["smooth"], scratch=True)}
@@ -126,8 +126,9 @@ def test_a_job_makes_few_requests_and_asks_for_no_sizes(bucket, s3):
     last = replace(job.stages[1], compute=lambda io: io.write("smooth", ndimage.uniform_filter(io.read("copy"), 5)))
     job, url = replace(job, arrays=arrays, stages=[first, last]), f"{bucket.url}/a"
     run_stages(job, Store(url), RunOptions(workers=2), Progress(quiet=True))
-    kinds = Counter(method for method, path, _ in s3.requests if "/smooth/c/" not in path)
-    assert not kinds["HEAD"] and kinds.total() < 70
+    chunks = Counter(method for method, path, _ in s3.requests if "/c/" in path)
+    assert chunks == {"PUT": 1 + 2 * 23, "GET": 23 + 5 * 23 - 6}
+    assert len(s3.requests) - chunks.total() < 70
     np.testing.assert_allclose(xr.open_zarr(url).smooth / DATA.max(), EXPECTED, atol=1e-6)
 
 

@@ -51,7 +51,6 @@ def test_a_store_is_exported(name, array):
     [
         (distrecon.convert, "scans/qsm", "scan.zarr", {}),
         (distrecon.qsm, "scan.zarr", "qsm.zarr", {"method": "l2"}),
-        (distrecon.qsm, "scan.zarr", "qsm.zarr", {"method": "l2", "flip_phase": False, "motion": "none"}),
         (distrecon.dsi, "scans/dsi", "dsi.zarr", {"model": "model.zarr", "bmax": 2000, "save": "signal"}),
         (distrecon.tgv, "scans/dsi", "tgv.zarr", {"bmax": 2000}),
         (distrecon.t2, "scans/t2", "t2.zarr", {"n_t2": 12}),

@@ -12,6 +12,7 @@ import xarray as xr
 import zarr
 
 import distrecon
+from distrecon import InputError
 from distrecon.engine.store import heartbeat, lease
 from distrecon.engine.store.reading import open_dataset
 from distrecon.engine.store.store import Store
@@ -113,7 +114,7 @@ def test_a_scan_as_input(made, random):
 
 
 def test_a_damaged_chunk_of_an_input_is_named(made):
-    with replaced(made.scan / "magnitude/c/0/0/0/1/0", b"other"), pytest.raises(DamageError, match=r"scan: .*checksum"):
+    with replaced(made.scan / "magnitude/c/0/0/0/1/0", b"other"), pytest.raises(InputError, match=r"scan .*damaged"):
         distrecon.dsi(made.scan, dry_run=True, **made.tables)
 
 

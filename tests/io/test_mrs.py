@@ -13,6 +13,7 @@ from nifti_mrs.validator import validate_nifti_mrs
 
 import distrecon
 from distrecon.errors import InputError
+from distrecon.io.images import scaled
 from distrecon.io.mrs import open_mrs, write_mrs
 from distrecon.io.ownership import mark_of
 
@@ -36,7 +37,7 @@ def save(path, content=REQUIRED, data=None, *, kind=nib.Nifti2Image, order="<", 
 
 def copy(source, path):
     scan = open_mrs(source, "csi")
-    pieces = (stretch.values for stretch in scan.stretches(3))
+    pieces = (scaled(scan.image, volume) for volume in scan.image.volumes())
     write_mrs(path, pieces, scan.grid, (scan.points, *scan.higher.values()), scan.header, "mark")
     written = NIFTI_MRS(path)
     validate_nifti_mrs(written)
@@ -106,8 +107,9 @@ def test_encodings(tmp_path, encoding):
     extension = {**REQUIRED, "InstitutionName": "Hôpital d’Œuvre"}
     text = json.dumps(extension, ensure_ascii=False, indent=1).replace("\n", "\r\n")
     scan = open_mrs(save(tmp_path / "a.nii", text.encode(encoding)), "csi")
-    assert scan.header.extension == extension
-    assert bool(scan.warnings) == (encoding == "cp1252")
+    # The standard asks for UTF-8, so the accents of a code page are unknown characters.
+    unknown = {"InstitutionName": "H\ufffdpital d\ufffd\ufffduvre"} if encoding == "cp1252" else {}
+    assert scan.header.extension == extension | unknown
 
 
 @pytest.mark.parametrize(

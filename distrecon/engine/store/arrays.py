@@ -182,12 +182,12 @@ class StoredArray:
 
 @contextmanager
 def reading_chunks(store: object, name: object) -> Iterator[None]:
-    """Wrap a bare read of an array. With a valid index, only a codec that rejects a chunk raises a ValueError."""
+    """Wrap a bare read of an array. With a valid index, only a codec that rejects a chunk raises these."""
     try:
         yield
     except DistreconError:
         raise
-    except ValueError:
+    except (ValueError, RuntimeError):
         raise DamageError(store, f"a chunk of {name!r} fails its checksum") from None
 
 
