@@ -53,6 +53,12 @@ class ArraySpec:
                 lengths[dim] = math.ceil(lengths[dim] / pieces)
         return tuple(lengths.values())
 
+    def chunk_keys(self, name: str, sizes: Mapping[str, int], region: Mapping[str, slice]) -> Iterator[str]:
+        """List the files of a store that hold a region of the array."""
+        parts = (range(sizes[dim])[region.get(dim, slice(None))] for dim in self.dims)
+        ranges = (range(p.start // n, -(-p.stop // n)) for p, n in zip(parts, self.chunks(sizes), strict=True))
+        return ("/".join([self.key(name), "c", *map(str, index)]) for index in itertools.product(*ranges))
+
 
 class BlockIO(Protocol):
     """A block's view of the store."""
@@ -130,10 +136,7 @@ class Job:
 
     def chunk_keys(self, name: str, block: Block) -> Iterator[str]:
         """List the files of a store that hold a block's part of an array."""
-        spec = self.arrays[name]
-        parts = (block.core.get(dim, slice(0, self.sizes[dim])) for dim in spec.dims)
-        ranges = (range(p.start // n, -(-p.stop // n)) for p, n in zip(parts, spec.chunks(self.sizes), strict=True))
-        return ("/".join([spec.key(name), "c", *map(str, index)]) for index in itertools.product(*ranges))
+        return self.arrays[name].chunk_keys(name, self.sizes, block.core)
 
     def written_chunks(self) -> dict[str, set[str]]:
         """List, by array, all chunks that the job writes. Blocks that are left out leave gaps."""

@@ -24,6 +24,7 @@ from .executor import Shared
 
 Run = tuple[Sequence[tuple[int, Block]], float]
 """Some blocks with their numbers, and the seconds after which no more of them is begun."""
+_BLOCKS_AHEAD = 4
 
 
 @dataclass(frozen=True)
@@ -46,8 +47,9 @@ class Task:
         """Return the blocks that were computed and stored, and a block's usual time."""
         (blocks, seconds), io, done = run, RunIO(self, shared), Done()
         times = [time.monotonic()]
-        for index, io.block in blocks:
+        for place, (index, io.block) in enumerate(blocks, 1):
             check_cancelled()
+            io.coming = [block for _, block in blocks[place : place + _BLOCKS_AHEAD]]
             try:
                 done[index] = (self.compute(io) or Notes()).stored()
             except Exception as error:
@@ -71,6 +73,7 @@ class RunIO(BlockIO):
             task.store.url, task.whole, partial(task.store.check_holds, task.fingerprint, "running")
         )
         self._arrays: dict[str, StoredArray] = {}
+        self.coming: Sequence[Block] = ()
 
     def _array(self, name: str) -> StoredArray:
         if name not in self._arrays:
@@ -79,12 +82,21 @@ class RunIO(BlockIO):
         return self._arrays[name]
 
     def _read(self, name: str, block: Block, at: Mapping[str, int | slice]) -> Array:
-        return self._array(name)[
-            tuple(at.get(dim, block.extent.get(dim, slice(None))) for dim in self._task.arrays[name].dims)
-        ]
+        spec = self._task.arrays[name]
+        index = {dim: at.get(dim, block.extent.get(dim, slice(None))) for dim in spec.dims}
+        if name not in self._task.writes:
+            # Zarr alone would fetch only ten chunks at a time.
+            region = {dim: part if isinstance(part, slice) else slice(part, part + 1) for dim, part in index.items()}
+            self.writer.announce(spec.chunk_keys(name, self._task.sizes, region))
+        return self._array(name)[tuple(index.values())]
 
     def read(self, name: str, **at: int | slice) -> Array:
-        return self._read(name, self.block, at)
+        values = self._read(name, self.block, at)
+        if name not in self._task.writes:
+            # The coming blocks will most likely read their own regions of this array.
+            for block in self.coming:
+                self.writer.announce(self._task.arrays[name].chunk_keys(name, self._task.sizes, block.extent))
+        return values
 
     def read_shared(self, name: str, **at: int) -> Array:
         return self._shared.once(("values", name, *at.items()), lambda: self._read(name, Block(), at))

@@ -4,7 +4,7 @@ import asyncio
 import itertools
 import json
 import threading
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -82,14 +82,23 @@ class ChunkReader(ZarrFolder):
 
 
 class ChunkWriter(ChunkReader):
-    """Also writes. On slow storage that goes on in the background, until `flush`."""
+    """Also writes. On slow storage, uploads go on in the background until `flush`, and so do announced reads."""
 
     def __init__(self, url: str, whole: Collection[str] = (), before_writing: Callable[[], None] = lambda: None):
         super().__init__(url, whole, read_only=False)
         self._before_writing, self._lock = before_writing, threading.Lock()
         self._uploads: dict[str, tuple[Future[None], int]] = {}
+        self._downloads: dict[str, Future[bytes | None]] = {}
+
+    def announce(self, keys: Iterable[str]) -> None:
+        """Start to fetch chunks that are about to be read, and that nothing writes meanwhile."""
+        if self.backend.latency_s:
+            self._downloads |= {key: self.backend.submit(self.read, key) for key in keys if key not in self._downloads}
 
     async def get(self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None) -> Buffer | None:
+        if download := self._downloads.pop(key, None):
+            content = await asyncio.wrap_future(download)
+            return None if content is None else prototype.buffer.from_bytes(content)
         if upload := self._uploads.get(key):
             await asyncio.wrap_future(upload[0])
         return await super().get(key, prototype, byte_range)

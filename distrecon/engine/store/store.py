@@ -259,8 +259,9 @@ class Store:
         self._remove_work()
 
     def _remove_work(self) -> None:
-        # Deleting gigabytes of files keeps a core busy for seconds.
-        parallel_map(self.folder.remove, [f"{WORK}/{name}" for name in self.folder.list(WORK)])
+        if not self.folder.backend.latency_s:
+            # Deleting gigabytes of files keeps a core busy for seconds.
+            parallel_map(self.folder.remove, [f"{WORK}/{name}" for name in self.folder.list(WORK)])
         self.folder.remove(WORK)
 
     def tidy(self, manifest: Mapping[str, Any]) -> None:
