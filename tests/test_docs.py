@@ -18,7 +18,7 @@ from distrecon.cli.parser import build_parser
 from .helpers import save
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 FENCE = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.DOTALL | re.MULTILINE)
 # The demos are slow, and have tests of their own. The rest would wait for a reader, or for a scheduler elsewhere.
 ONLY_PARSED = re.compile(r"^distrecon demo|--watch|--scheduler |--dashboard")

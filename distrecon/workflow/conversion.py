@@ -14,7 +14,7 @@ from distrecon.io.scan.catalogue import Found, catalogue
 from distrecon.io.scan.choice import WANTED, fits, listing, long_trains, only
 from distrecon.io.scanner.dicom import MISSING, Converted, convert_dicom, discard_rest, keep
 from distrecon.io.scanner.files import is_dicom, is_zip
-from distrecon.io.scanner.spectra import convert_spectra, has_makers_ending, makers_files
+from distrecon.io.scanner.spectra import convert_spectra, has_vendor_ending, vendor_files
 from distrecon.io.temporary import Workspace, workspace
 from distrecon.settings import Settings, Takes
 from distrecon.storage import as_path, is_location, is_zarr
@@ -32,7 +32,7 @@ def converted(inputs: Inputs) -> Iterator[tuple[Inputs, Callable[[Job], Job]]]:
     names = ["source"] if values.get("source") else [n for n in ("mag", "phase", "real", "imag") if values.get(n)]
     given = [item for name in names for item in values[name]]
     paths = [as_path(item).absolute() for item in given] if takes and all(map(is_location, given)) else []
-    if takes == "spectra" or (takes == "images" and len(paths) == 1 and has_makers_ending(paths[0])):
+    if takes == "spectra" or (takes == "images" and len(paths) == 1 and has_vendor_ending(paths[0])):
         with _converted_spectra(inputs) as result:
             yield result
         return
@@ -128,7 +128,7 @@ def _converted_spectra(inputs: Inputs) -> Iterator[tuple[Inputs, Callable[[Job],
     with workspace(name_of(list(paths.values()))) as space:
         update: dict[str, Any] = {}
         for key, path in paths.items():
-            files = makers_files(path) if path.is_dir() else []
+            files = vendor_files(path) if path.is_dir() else []
             if len(files) > 1:
                 raise InputError(f"{path}: {len(files)} scans are here. Name the file of one, and see --high-res")
             name = f"{name_of([path])} ({'spectra' if key == 'source' else 'high-resolution spectra'})"

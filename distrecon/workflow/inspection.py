@@ -14,7 +14,7 @@ from distrecon.io.scan.catalogue import Found, catalogue
 from distrecon.io.scan.choice import fits, summary
 from distrecon.io.scanner.dicom import convert_dicom
 from distrecon.io.scanner.files import files_below
-from distrecon.io.scanner.spectra import has_makers_ending
+from distrecon.io.scanner.spectra import has_vendor_ending
 from distrecon.io.temporary import Workspace, workspace
 from distrecon.settings import Takes
 from distrecon.storage import is_zarr
@@ -129,7 +129,7 @@ def _other_rows(path: Path, files: list[Path]) -> Iterator[Row]:
     for file in files:
         if file.suffix.lower() in KSPACE_ENDINGS and not file.name.startswith("."):
             yield _row(Row(_relative(file, path), [], "k-space"), "tgv", [file])
-        elif has_makers_ending(file) and (file.suffix.lower() != ".spar" or file == path):
+        elif has_vendor_ending(file) and (file.suffix.lower() != ".spar" or file == path):
             yield _row(Row(_relative(file, path), [], "a maker's raw data"), "lipid", [file])
 
 

@@ -1,4 +1,4 @@
-"""Runs spec2nii on the makers' spectroscopy files, and keeps of the header only what describes the spectra."""
+"""Runs spec2nii on vendors' spectroscopy files, and keeps from the header only what describes the spectra."""
 
 import importlib.util
 import re
@@ -30,13 +30,13 @@ _SPECTRA_CLASSES = ("1.2.840.10008.5.1.4.1.1.4.2", "1.3.12.2.1107.5.9.1")
 _COMMAND = "import spec2nii.spec2nii as program; program.main()"
 
 
-def has_makers_ending(path: Path) -> bool:
+def has_vendor_ending(path: Path) -> bool:
     return path.suffix.lower() in _ENDINGS and not path.name.startswith(".")
 
 
-def makers_files(folder: Path) -> list[Path]:
+def vendor_files(folder: Path) -> list[Path]:
     """Those in a folder itself. Philips's pair counts once."""
-    return sorted(path for path in folder.iterdir() if has_makers_ending(path) and path.suffix.lower() != ".spar")
+    return sorted(path for path in folder.iterdir() if has_vendor_ending(path) and path.suffix.lower() != ".spar")
 
 
 def convert_spectra(source: Path, space: Workspace, name: str, series: Sequence[int] = ()) -> Path | None:
@@ -44,7 +44,7 @@ def convert_spectra(source: Path, space: Workspace, name: str, series: Sequence[
     folder = space.folder / f"spectra-{len(space.names)}"
     folder.mkdir()
     given = folder / "given"
-    if has_makers_ending(source) and source.is_file():
+    if has_vendor_ending(source) and source.is_file():
         given = _lay_out(source, given, name)
     elif not (source.is_dir() or is_zip(source) or is_dicom(source)) or not collect([source], given, name)[0]:
         return None
