@@ -50,7 +50,7 @@ __all__ = [
 
 @cache
 def _styles() -> Styles:
-    """Those of all families, since a DataArray does not say whose it is."""
+    """Collect the colour scales of all families, since a DataArray does not say which made it."""
     styles = Styles()
     for name, family in families().items():
         styles |= {key: style for key, style in section_of(family.kind or name).styles.items() if key not in styles}
@@ -67,7 +67,7 @@ def planes(
     title: str | None = None,
     **index: int,
 ) -> Picture:
-    """Three planes of the map `name` through the voxel `at`: by default the main map, at the mask's centre.
+    """Draw three planes of the map `name` through the voxel `at`: by default the main map, at the mask's centre.
 
     `source` may also be a DataArray with an `affine` attribute. Further dimensions are taken at their first index,
     or as in `time=3`. A complex map is drawn as its magnitude.
@@ -85,7 +85,7 @@ def mosaic(
     title: str | None = None,
     **index: int,
 ) -> Picture:
-    """Up to `count` slices, spread evenly over the mask. The other arguments are those of `planes`."""
+    """Draw up to `count` slices, spread evenly over the mask. The other arguments are those of `planes`."""
     return _styles().read(source, name, limits, cmap, title, **index).mosaic(count)
 
 
@@ -102,7 +102,7 @@ def volume(
     name: str | None = None,
     oriented: bool = True,
 ) -> Picture:
-    """Three planes of a 3-D array, whose `affine` leads from indices to mm: right, front and up.
+    """Draw three planes of a 3-D array, whose `affine` maps indices to mm: right, front and up.
 
     NaN is slate blue. `name` takes the colours and limits of that map of a result, such as "chi".
     With `oriented=False` the affine gives the voxels' size alone, and no side is labelled.
@@ -117,7 +117,7 @@ def volume(
 
 
 def lcurve(source: Result) -> Picture:
-    """The L-curves that the weights of a `qsm` result came from; for `lipid`, what each candidate weight did."""
+    """Draw the L-curves of a `qsm` result, or the effect of each candidate weight of a `lipid` result."""
     result = opened(source)
     if draw := section_of(result.attrs.get("kind", "")).weight_figure:
         return draw(result)
@@ -125,13 +125,13 @@ def lcurve(source: Result) -> Picture:
 
 
 def convergence(source: Result) -> Picture:
-    """The change in each iteration, and the iterations of each frame, slice or slab: for `qsm`, `tgv` and `t2`."""
+    """Draw each iteration's change, and the iterations of each frame, slice or slab, for `qsm`, `tgv` or `t2`."""
     result = opened(source)
     return _convergence.convergence(result, section_of(result.attrs.get("kind", "")).iterations)
 
 
 def regions(table: pd.DataFrame | str | os.PathLike[str], name: str | None = None) -> Picture:
-    """The map `name` in each region, from a table of `distrecon.regions` or some of its rows: by default its first map.
+    """Draw the map `name` in each region, from rows of `distrecon.regions`. The default is the first map.
 
     Each scan is a dot. The table of a single series gives time courses.
     """

@@ -78,7 +78,7 @@ class Settings(pydantic.BaseModel):
             yield Option(name, field.default, field.description or "", _choices(field.annotation), **extra)
 
     def locations(self) -> Iterator[tuple[str, Any]]:
-        """For a group of inputs: each path or URL that it names, with its setting."""
+        """List each path or URL that a group of inputs names, with its setting."""
         for name, value in self:
             yield from ((name, item) for item in (value if isinstance(value, tuple) else (value,)) if is_location(item))
 
@@ -200,7 +200,7 @@ Series = Annotated[tuple[pydantic.NonNegativeInt, ...], OneOrMore]
 
 
 def series_setting() -> Any:
-    """For inputs that say what they `takes`, whose `source` may then be a scanner's export."""
+    """Declare `--series`, for inputs whose `source` may be a DICOM export."""
     return setting(
         (), "where a folder holds several scans: the series numbers of one, as inspect lists them", "N", many=True
     )

@@ -73,7 +73,7 @@ def start(command: str | Callable[..., Any], *arguments: Any, **settings: Any) -
 
 
 def monitor(target: Handle[Any] | PathLike, *, interval: float = 1.0) -> Monitor:
-    """A view of a handle's work, or of a store or a cohort's folder that any process writes, by path or URL.
+    """Show the progress of a handle, or of a store or a cohort's folder that any process is writing.
 
     Jupyter shows it live, with a look every `interval` seconds, until the work is complete or `close` is called.
     Printing it gives the same as text.

@@ -35,7 +35,7 @@ def verify(store: PathLike) -> Verdict:
 
 @storage_errors()
 def status(store: PathLike) -> Status:
-    """How far a store has come: `complete`, `blocks_done`, `blocks_total`, `stages` and `warnings`."""
+    """Return a store's progress: `complete`, `blocks_done`, `blocks_total`, `stages` and `warnings`."""
     from distrecon.engine.store.store import Store
 
     return Store(store).status()

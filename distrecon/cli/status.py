@@ -15,7 +15,7 @@ from distrecon.workflow.cohort.derivatives import is_cohort
 
 @storage_errors()
 def show_status(location: str, watch: bool, as_json: bool) -> int:
-    """Gives the exit status."""
+    """Print the progress of a store or a cohort. Return the exit status."""
     if watch:
         try:
             last = follow(location, as_json)

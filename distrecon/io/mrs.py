@@ -87,7 +87,7 @@ class MrsHeader:
         return replace(self, extension={**self.extension, "ProcessingApplied": steps})
 
     def with_settings(self, manifest: Mapping[str, Any]) -> "MrsHeader":
-        """A result's header is written before its weight is chosen, so its step gets the settings on the way out."""
+        """Add the final settings to the header's processing step. The weight is chosen after it is first written."""
         *steps, last = self.extension.get("ProcessingApplied") or [None]
         if manifest.get("kind") != "lipid" or not isinstance(last, dict):
             return self

@@ -92,7 +92,7 @@ def _image(path: Path) -> str | None:
 
 
 def _gradients(path: Path) -> str | None:
-    """A .bval or .bvec has no room for a mark, so that of its image lists its checksum."""
+    """Find the mark of a .bval or .bvec. It has no room for one, so its image's mark lists its checksum."""
     mark = _image(path.with_suffix(".nii.gz"))
     is_listed = mark and path.is_file() and not path.is_symlink() and checksum_of(path.read_bytes()) in mark.split()
     return mark if is_listed else None

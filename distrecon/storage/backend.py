@@ -57,7 +57,7 @@ class Backend(Protocol):
         """Give a local path for a file or folder, for a library that cannot read URLs."""
 
     def exists(self, path: Path) -> bool:
-        """A broken link exists too."""
+        """Tell whether a path is taken. A broken link counts."""
 
     def version(self, path: Path) -> str:
         """Return `Entry.version` of one file."""

@@ -25,7 +25,7 @@ KSPACE_ENDINGS = (".h5", ".hdf5", ".mrd")
 
 @contextmanager
 def converted(inputs: Inputs) -> Iterator[tuple[Inputs, Callable[[Job], Job]]]:
-    """The inputs to plan with, and a function that gives their job the names that the user knows."""
+    """Convert DICOM or vendor files. Give the new inputs, and a function that restores the user's names in a job."""
     takes, values = getattr(inputs, "takes", None), dict(inputs)
     series = values.get("series", ())
     # Scanners give magnitude and phase a folder each, and the headers say which is which.
@@ -58,20 +58,20 @@ def converted(inputs: Inputs) -> Iterator[tuple[Inputs, Callable[[Job], Job]]]:
 
 
 def name_of(paths: Sequence[Path]) -> str:
-    """Single DICOM files go by their folder, since their own names may hold the person's."""
+    """Name an input for messages. DICOM files go by their folder, since their names may identify the patient."""
     places = [*dict.fromkeys(str(path if path.is_dir() or is_zip(path) else path.parent) for path in paths)]
     return " and ".join(places[:2]) + " and others" * (len(places) > 2)
 
 
 def files_for(scan: Found, takes: Takes, space: Workspace | None = None) -> tuple[Path, ...]:
-    """Those that a command reads. A converted scan's are first given plain names in its `space`."""
+    """List the files that a command reads. Those of a converted scan first get plain names in its `space`."""
     if takes in ("diffusion", "spin echoes") and "mag" in scan.parts:
         scan = Found({"mag": scan.parts["mag"]})
     return tuple(keep(scan, space) if space else (member.path for member in scan.members))
 
 
 def _may_be_dicom(paths: Sequence[Path], takes: Takes, series: Sequence[int]) -> bool:
-    """A folder that holds a fitting scan as NIfTI is not searched further."""
+    """Tell whether to search for DICOM. A folder that holds a fitting scan as NIfTI is not searched."""
     first = paths[0]
     if is_image(first.name) or is_zarr(first):
         return False
@@ -138,7 +138,7 @@ def _converted_spectra(inputs: Inputs) -> Iterator[tuple[Inputs, Callable[[Job],
 
 
 def _is_readable_spectra(path: Path) -> bool:
-    """Or else missing, which the family reports."""
+    """Tell whether the family reads a path itself. That includes a missing one, which it reports."""
     if not path.is_dir():
         return is_image(path.name) or not path.exists()
     return is_zarr(path) or any(map(is_mrs, images_at(path)))

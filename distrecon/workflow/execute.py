@@ -131,7 +131,7 @@ def checked_plan(
 
 
 def _too_large_here(job: Job) -> list[str]:
-    """A dry run asks no cluster, whose workers may be larger, so this is only a warning."""
+    """Warn if a block would not fit on this machine. A cluster's workers may be larger."""
     try:
         Capacity.of_machine().check(max((stage.memory_bytes for stage in job.stages), default=0))
     except InputError as error:

@@ -140,7 +140,7 @@ def _relative(file: Path, folder: Path) -> str:
 def _row(
     row: Row, command: str, sources: Sequence[Path], series: Sequence[int] = (), reads: Sequence[Path] = ()
 ) -> Row:
-    """With the command if it can be planned, and `reads` these files; or else with its refusal."""
+    """Add a command to a row if its dry run passes and `reads` these files, or else the reason for its refusal."""
     try:
         plan = cast(Plan, run_command(command, {"source": sources, "series": series, "dry_run": True}))
     except DistreconError as error:
@@ -164,7 +164,7 @@ def _quoted(path: Path) -> str:
 
 
 def _with_outputs(rows: list[Row]) -> Iterator[Row]:
-    """A store of its own for each command. The slices of a localiser are one row."""
+    """Give each command its own output store. The slices of a localiser become one row."""
     seen, counts = [], Counter[str]()
     for row in rows:
         if row.command:

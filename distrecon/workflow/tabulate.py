@@ -66,7 +66,7 @@ def _labels_for(scans: Sequence[Wanted], options: RegionOptions, progress: Progr
 
 
 def _absolute(source: Any) -> Any:
-    """A worker has another working folder."""
+    """Make a path absolute, since a worker has another working folder."""
     return str(as_path(source).absolute()) if is_location(source) else source
 
 

@@ -34,7 +34,7 @@ def write_page(path: Path, template: str, **values: Any) -> None:
 
 
 def _without_credentials(value: Any) -> Any:
-    """Every value passes here on its way into a page. A URL loses its user, its password and its query."""
+    """Remove the user, password and query from any URL in a value that goes into a page."""
     return _URL.sub(r"\1", str(value)) if not isinstance(value, Markup) and "://" in str(value) else value
 
 

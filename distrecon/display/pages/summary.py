@@ -46,7 +46,7 @@ class Summary(NamedTuple):
 
 
 def read_summary(page: Path) -> Summary | None:
-    """None unless this is a report with a summary that can be read."""
+    """Read the summary that a report holds. Return None if there is none."""
     head = read_start(page, _HEAD_BYTES).decode(errors="replace")
     found = re.search(r'<meta name="distrecon-summary" content="([^"]*)">', head)
     if not head.startswith(PAGE_MARK) or not found:
@@ -60,7 +60,7 @@ def read_summary(page: Path) -> Summary | None:
 
 
 def thumbnail(result: xr.Dataset, section: Section) -> Thumbnail | None:
-    """The central slice of the main map, on a scale that is the same for every result of its kind."""
+    """Draw the central slice of the main map, on a scale that all results of its kind share."""
     if "mask" not in result and not (section.thumbnail and "affine" in result.attrs):
         return None
     shown = (section.thumbnail or section.styles.read)(result)

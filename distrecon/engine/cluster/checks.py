@@ -27,7 +27,7 @@ def survey(client: Client) -> list[Capacity]:
 
 
 def _version_probe() -> Callable[[], Any]:
-    """An inner function is sent as code, so it runs where this module is missing."""
+    """Make a function that reports versions. It is pickled as code, so it runs where this module is missing."""
 
     def version() -> Any:
         try:
@@ -50,7 +50,7 @@ def check_sight(client: Client, store: Store, token: str) -> None:
 
 
 async def _look(store: Store, token: str) -> str | None:
-    """In a thread, since a slow store would stall the worker's event loop."""
+    """Look for the store's lock in a thread, since slow storage would stall the worker's event loop."""
     try:
         await asyncio.to_thread(store.check_visible, token)
     except DistreconError as error:

@@ -39,7 +39,7 @@ _on_demand: ContextVar[Callable[[], Managed] | None] = ContextVar("cluster", def
 
 @contextmanager
 def on_demand(start: Callable[[], AbstractContextManager[Managed]]) -> Iterator[None]:
-    """Within, jobs share one cluster. It starts when the first has passed its checks and has work for it."""
+    """Let the jobs in this context share one cluster, which starts when the first of them has work for it."""
     with ExitStack() as stack:
         token = _on_demand.set(cache(lambda: stack.enter_context(start())))
         try:
@@ -50,7 +50,7 @@ def on_demand(start: Callable[[], AbstractContextManager[Managed]]) -> Iterator[
 
 @contextmanager
 def connect(options: ClusterOptions, progress: Progress) -> Iterator[Managed]:
-    """The cluster that the options name; failing that the current client, or else an embedded cluster."""
+    """Connect to the cluster that the options name, or else to the current client, or else start one here."""
     dashboard = getattr(options, "dashboard", False)
     with ExitStack() as stack:
         if (shared := _on_demand.get()) is not None:
@@ -68,7 +68,7 @@ def connect(options: ClusterOptions, progress: Progress) -> Iterator[Managed]:
 
 
 def is_at_hand(options: ClusterOptions) -> bool:
-    """Whether `connect` would take a cluster that the options do not name, and not start an embedded one."""
+    """Tell whether there is a shared cluster or a current client that `connect` would use."""
     return _on_demand.get() is not None or (not options.workers and _current_client() is not None)
 
 
@@ -91,7 +91,7 @@ def _dial(options: ClusterOptions) -> Client:
 
 
 def _address_in(file: Path) -> str:
-    """Dask would wait for ever for the file to appear, and pass over a bad one for the address in its configuration."""
+    """Read a scheduler file. Dask would wait for ever for a missing one, and ignore a bad one."""
     if not file.is_file():
         raise InputError(f"{file}: no such scheduler file")
     if not file.stat().st_size:
@@ -104,7 +104,7 @@ def _address_in(file: Path) -> str:
 
 
 def _embedded(threads: int, dashboard: bool) -> LocalCluster:
-    """One worker in this process. The kernels release the GIL, so its threads fill the cores."""
+    """Start a cluster of one worker in this process. The kernels release the GIL, so it uses all cores."""
     # Dask names in-process addresses after the machine's route to the internet, and warns if there is none.
     if getattr(inproc.global_manager, "_ip", LOOPBACK) is None:
         inproc.global_manager._ip = LOOPBACK
@@ -130,7 +130,7 @@ def _embedded(threads: int, dashboard: bool) -> LocalCluster:
 
 
 def _pass_over_timeouts(loop: Any, context: dict[str, Any]) -> None:
-    """Dask's batched sends wait by timeouts. One that falls as the cluster closes would be logged as an error."""
+    """Hide the timeouts of Dask's batched sends, which are logged as errors while a cluster closes."""
     if not isinstance(context.get("exception"), TimeoutError):
         loop.default_exception_handler(context)
 

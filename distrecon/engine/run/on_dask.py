@@ -67,7 +67,7 @@ class DaskExecutor(Executor):
         check_sight(self.client, store, token)
 
     def stop(self, cause: str = "") -> None:
-        """With a `cause`, the batches end in a failure."""
+        """Cancel all batches. With a `cause`, they fail with that message."""
         with self._lock:
             self._stopped, self._cause = True, self._cause or cause
             futures = list(self._futures)

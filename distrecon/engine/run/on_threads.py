@@ -57,7 +57,7 @@ class _ThreadBatch(Batch):
         self._ended: SimpleQueue[Future[Any] | None] = SimpleQueue()
 
     def _budget(self) -> int:
-        """The last calls also get the threads for which no call is left."""
+        """Return a call's threads. The last calls also get those that have fallen idle."""
         return self._executor.threads // max(1, min(self._slots, len(self._executor.unfinished)))
 
     def _call(self, argument: Any) -> Any:

@@ -105,7 +105,7 @@ def _parts(value: Any) -> Any:
 
 
 def _module_of(value: Any, name: str) -> str:
-    """SciPy's ufuncs do not say, so pickle searches for them."""
+    """Find the module that defines a value. SciPy's ufuncs do not name theirs, so pickle searches for it."""
     return getattr(value, "__module__", None) or pickle.whichmodule(value, name)  # type: ignore[attr-defined]
 
 

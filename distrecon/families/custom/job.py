@@ -31,7 +31,7 @@ _WORKING_COPIES = 4
 
 
 def plan_voxels(solver: Solver, inputs: ImageInputs, units: Units = None, block_voxels: int | None = None) -> Job:
-    """The mask's voxels are listed, so that all blocks hold equally many however the mask lies."""
+    """Plan a job over voxels. The mask's voxels are listed, so that all blocks hold equally many."""
     if block_voxels is not None and not (isinstance(block_voxels, int | np.integer) and block_voxels > 0):
         raise InputError(f"block_voxels {block_voxels!r:.40}: should be a whole number above 0")
     scan = survey(inputs)

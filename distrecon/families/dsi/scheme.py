@@ -13,7 +13,7 @@ from .settings import SchemeSettings
 
 
 def scheme(settings: SchemeSettings) -> tuple[Lattice, Array]:
-    """The lattice, and the point of each volume."""
+    """Choose the q-space points to measure. Return the lattice, and the point of each volume."""
     radius_squared = int(settings.radius**2 + 0.05)
     lattice = Lattice(settings.bmax / radius_squared, radius_squared)
     points = choose_points(lattice, settings.acceleration, settings.seed)
@@ -21,7 +21,7 @@ def scheme(settings: SchemeSettings) -> tuple[Lattice, Array]:
 
 
 def write_scheme(prefix: Path, settings: SchemeSettings) -> list[Path]:
-    """A table cannot show who made it, so a file that differs from the new one is never replaced."""
+    """Write a gradient table. It has no room for a mark, so a file with other contents is never replaced."""
     lattice, points = scheme(settings)
     texts = {as_path(f"{prefix}{suffix}"): text for suffix, text in table_texts(*lattice.table(points)).items()}
     for path, text in texts.items():

@@ -45,7 +45,7 @@ class BidsScan(NamedTuple):
 
 
 def find_scans(dataset: Path, participants: Sequence[str] = (), sessions: Sequence[str] = ()) -> list[BidsScan]:
-    """Labels may come with their prefix or without. None means all."""
+    """List a dataset's scans. Labels may come with or without their prefix, and None selects all."""
     root = backend_of(dataset).entries(dataset)
     if DESCRIPTION not in root:
         cause = f"it has no {DESCRIPTION}" if root else "the folder is empty, or does not exist"
@@ -92,7 +92,7 @@ def _scans(dataset: Path, folder: str, inherited: list[tuple[str, Any]]) -> Iter
 
 
 def _parse(name: str, varying: tuple[str, ...]) -> tuple[str, str, str | None]:
-    """The entities but the varying ones, the suffix, and the part."""
+    """Split a name into its entities without the `varying` ones, its suffix, and its part."""
     *words, suffix = stem(Path(name)).split("_")
     part = next((word.removeprefix("part-") for word in words if word.startswith("part-")), None)
     if suffix == "phase" and any(word.startswith("task-") for word in words):

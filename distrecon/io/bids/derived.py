@@ -21,7 +21,7 @@ _DEEPEST = 5
 
 
 def entities_in(name: str) -> dict[str, str]:
-    """Of a file and the folders above it, since FreeSurfer names only the folder."""
+    """Collect the BIDS entities of a file and of its folders, since FreeSurfer names only the folder."""
     found = dict(_ENTITY.findall(name))
     return found | ({"run": found["run"].lstrip("0")} if "run" in found else {})
 
@@ -35,13 +35,13 @@ class Derived(NamedTuple):
         return {key: value for key, value in self.entities.items() if key in _IDENTIFYING}
 
     def is_of(self, scan: Mapping[str, str]) -> bool:
-        """By the inheritance principle: it has no entity that the scan lacks."""
+        """Tell whether the file applies to a scan: by BIDS inheritance, it has no entity that the scan lacks."""
         return self.identity.items() <= scan.items()
 
 
 class DerivedFolder:
     def __init__(self, folder: Path, suffixes: Sequence[str], word: str | None = None):
-        """`word` picks the files that have it between the underscores of their names, as desc-aseg or aparc+aseg."""
+        """Index a folder. `word` selects files that have it between underscores, as desc-aseg or aparc+aseg."""
         if not folder.is_dir():
             raise InputError(f"{folder}: no such folder")
         self._by_participant: dict[str, list[Derived]] = defaultdict(list)
@@ -58,7 +58,7 @@ class DerivedFolder:
                 self._by_participant[entities["sub"]].append(Derived(path, entities))
 
     def matching(self, scan: Mapping[str, str], others: Sequence[Mapping[str, str]] = ()) -> list[Derived]:
-        """The files that are the scan's by inheritance; failing those, the files of a scan such as its session's T1w.
+        """Find the files that a scan inherits, or else those of a related scan such as its session's T1w.
 
         What belongs to one of the participant's `others`, or to another run, task or session, is never taken.
         """
@@ -72,7 +72,7 @@ class DerivedFolder:
 
 
 def _images(folder: Path) -> Iterator[tuple[Path, str]]:
-    """Each with its name less the ending."""
+    """List the images in a folder, each with its name without the extension."""
     for root, folders, names in walk(folder, follow_links=True):
         folders[:] = sorted(filter(may_hold_scans, folders)) if len(root.parts) - len(folder.parts) < _DEEPEST else []
         yield from ((root / name, match[1]) for name in sorted(names) if (match := _IMAGE.fullmatch(name)))

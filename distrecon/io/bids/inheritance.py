@@ -24,7 +24,7 @@ class Inheritance:
         self._listing, self._is_root = cache(self._list), cache(lambda folder: (folder / DESCRIPTION).is_file())
 
     def levels(self, image: Path) -> list[Path]:
-        """The folders from the dataset's root down to the image's own. Empty if it is in no dataset."""
+        """List the folders from the dataset's root down to the image's own, or none if it is in no dataset."""
         # Behind a `..`, the folders that a path names are not those that hold the file.
         own = as_path(canonical(image.parent)) if ".." in image.parts else image.parent
         folders = [own, *own.parents]
@@ -32,7 +32,7 @@ class Inheritance:
         return folders[: root + 1][::-1]
 
     def applying(self, folder: Path, image: Path) -> list[Path]:
-        """Those with the image's suffix and no entity that it lacks. The most specific comes last."""
+        """List the files with the image's suffix and no entity that it lacks. The most specific comes last."""
         suffix, entities = _parts(stem(image))
         named = self._listing(folder).get(suffix, {})
         if 2 ** len(entities) < len(named):
@@ -64,7 +64,7 @@ def conflict(first: Path, second: Path) -> bool:
 
 
 def find_table(image: Path, suffix: str) -> Path | None:
-    """The `bval` or `bvec` with the image's own name, or else the nearest that it inherits in a BIDS dataset."""
+    """Find the `bval` or `bvec` with the image's name, or else the nearest that it inherits in BIDS."""
     if (own := image.with_name(f"{stem(image)}.{suffix}")).is_file():
         return own
     tables = Inheritance(f".{suffix}")

@@ -35,7 +35,7 @@ class Name(NamedTuple):
 
 
 def parse_name(path: Path) -> Name:
-    """Understands BIDS (`_coil-01_echo-2_part-phase`, `_phase2`), dcm2niix (`_cH1_e2_ph`) and plain names."""
+    """Parse a name of BIDS (`_coil-01_echo-2_part-phase`, `_phase2`), dcm2niix (`_cH1_e2_ph`) or neither."""
     part = echo = coil = None
     rest, words = [], stem(path).split("_")
     if match := re.fullmatch(r"(magnitude|phase)([1-9]\d?)", words[-1], re.IGNORECASE):
@@ -57,7 +57,7 @@ def parse_name(path: Path) -> Name:
 
 
 def echo_order(paths: Sequence[Path]) -> list[int]:
-    """Indices that put files in the order of their echoes, as far as the names tell it."""
+    """Return the indices that sort files by echo, as far as their names tell it."""
     echoes = [parse_name(path).echo or 0 for path in paths]
     positions = list(range(len(paths)))
     if len(set(echoes)) == len(paths):
@@ -70,7 +70,7 @@ def echo_order(paths: Sequence[Path]) -> list[int]:
 
 
 def natural(text: str) -> str:
-    """A key that sorts 10 after 9."""
+    """Make a key that sorts 10 after 9."""
     return re.sub(r"\d+", lambda digits: digits[0].zfill(20), text)
 
 
@@ -89,14 +89,14 @@ def may_hold_scans(folder: str) -> bool:
 
 
 def images_at(folder: Path) -> list[Path]:
-    """Those in a folder itself."""
+    """List the images directly in a folder."""
     entries = list(folder.iterdir()) if is_folder(folder) else []
     SEARCHED.check(folder, len(entries))
     return sorted(path for path in entries if is_image(path.name))
 
 
 def images_in(folder: Path) -> list[Path]:
-    """Those in a folder, and those below it unless its own have parts in their names."""
+    """List the images in a folder. Unless their names give a part such as `mag`, add those of subfolders."""
     files, seen = [], 0
     for root, folders, names in walk(folder):
         SEARCHED.check(folder, seen := seen + len(folders) + len(names))
@@ -110,7 +110,7 @@ def images_in(folder: Path) -> list[Path]:
 
 
 def find_dwi(folder: Path, has_table: Callable[[Path], bool]) -> Path:
-    """The one diffusion scan in a folder or in its `dwi`, beside which its phase and its masks may lie."""
+    """Find the one diffusion scan in a folder or in its `dwi`, ignoring its phase and its masks."""
     levels = [images_at(folder), images_at(folder / "dwi")]
     tabled = ([path for path in files if has_table(path)] for files in levels)
     files = next((files for files in itertools.chain(tabled, levels) if files), [])

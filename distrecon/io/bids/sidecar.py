@@ -38,7 +38,7 @@ class Sidecar:
         return self.entries[key][1]
 
     def numbers(self, key: str) -> tuple[float, ...]:
-        """A positive number or a list of them; empty if the key is absent."""
+        """Read a positive number or a list of them. Return no numbers if the key is absent."""
         if key in self.doubts:
             raise InputError(self.doubts[key])
         value, path = self.entries.get(key, ([], None))
@@ -50,7 +50,7 @@ class Sidecar:
         return numbers
 
     def number(self, key: str) -> float | None:
-        """For telling files apart: the one finite number, or None for anything else."""
+        """Read one finite number, or return None for anything else. This serves to tell files apart."""
         number = _number(self.entries.get(key, (None,))[0])
         return number if abs(number) < _MOST and key not in self.doubts else None
 
@@ -59,7 +59,7 @@ class Sidecar:
         return value.strip() if isinstance(value, str) else ""
 
     def words(self, key: str) -> list[str]:
-        """A list of DICOM's codes, which some converters join into one text."""
+        """Read a list of DICOM codes, which some converters join into one text."""
         value: Any = self.entries.get(key, ([],))[0]
         items = [item for item in (value if isinstance(value, list) else [value]) if isinstance(item, str)]
         return re.findall(r"[A-Z0-9]+", " ".join(items).upper())
@@ -79,7 +79,7 @@ class Sidecar:
 
 
 def _number(value: Any) -> float:
-    """Some converters put numbers in quotes."""
+    """Convert a sidecar's value to a number. Some converters put numbers in quotes."""
     try:
         return math.nan if isinstance(value, bool) or (isinstance(value, str) and "_" in value) else float(value)
     except (TypeError, ValueError, OverflowError):
@@ -92,7 +92,7 @@ def _memory() -> _Memory:
 
 @contextmanager
 def remembering_sidecars() -> Iterator[None]:
-    """Within, each folder is listed and each sidecar read once. On an object store, each costs a request."""
+    """Cache folder listings and sidecars within this context. On an object store, each costs a request."""
     token = _remembered.set(_memory())
     try:
         yield
@@ -101,7 +101,7 @@ def remembering_sidecars() -> Iterator[None]:
 
 
 def read_sidecars(images: Sequence[Path], *, tolerant: bool = False) -> list[Sidecar]:
-    """For each image, merge the JSON files that apply to it, from the dataset's root down to its own.
+    """Merge, for each image, the JSON files that apply to it, from the dataset's root down to its own.
 
     One that is `tolerant` passes over the files that it cannot read.
     """

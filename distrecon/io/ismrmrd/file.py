@@ -65,13 +65,13 @@ def _header(group: Any, path: Path) -> tuple[RawHeader, Protocol]:
 
 
 def read_protocol(path: Path) -> Protocol:
-    """Without reading the acquisitions."""
+    """Read the XML header, without the acquisitions."""
     with hdf5_errors(path := path.absolute()), open_group(path) as group:
         return _header(group, path)[1]
 
 
 def read_trajectory(path: Path, row: int) -> Array:
-    """The positions along the readout that an acquisition carries for the samples that it keeps, if any."""
+    """Read the readout positions that an acquisition stores for the samples that it keeps, if any."""
     with hdf5_errors(path), open_group(path) as group:
         record = group["data"][row]
         count, before, after = (
@@ -101,7 +101,7 @@ def survey_file(path: Path) -> tuple[RawFile, Protocol, Array]:
 
 
 def _survey_batch(path: Path, table: Table, rows: range, start: int) -> tuple[Array, int, int]:
-    """Its headers; and the checksum and the length of those and its samples."""
+    """Read some acquisitions. Return their headers, and the checksum and length of headers and samples."""
     head, readouts = table.read(np.array(rows[start : start + _BATCH]))
     claimed = 2 * head["active_channels"].astype(int) * head["number_of_samples"]
     wrong = (claimed != [len(data) for data in readouts]) | (claimed == 0)

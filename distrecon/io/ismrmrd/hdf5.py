@@ -19,7 +19,7 @@ _readers = Counter[tuple[int, int]]()
 
 @contextmanager
 def open_group(path: Path) -> Iterator[Any]:
-    """The group that holds the header and the acquisitions."""
+    """Open the HDF5 group that holds the header and the acquisitions."""
     try:
         with local_copy(path) as local, _shared_handle(local, path) as file:
             groups = {key: g for key, g in file.items() if isinstance(g, h5py.Group) and "xml" in g and "data" in g}
@@ -34,7 +34,7 @@ def open_group(path: Path) -> Iterator[Any]:
 
 @contextmanager
 def hdf5_errors(path: Path) -> Iterator[None]:
-    """h5py spreads the faults that HDF5 finds in a file over Python's own kinds of error."""
+    """Turn the various errors that h5py raises for a damaged file into an InputError."""
     try:
         yield
     except InputError:
@@ -45,7 +45,7 @@ def hdf5_errors(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _shared_handle(local: Path, path: Path) -> Iterator[Any]:
-    """One for all readers, since HDF5 ties a file's handles together, and closing the first crashes the rest.
+    """Open one handle for all readers. HDF5 links a file's handles, and closing the first crashes the rest.
 
     It does so only within a driver, so this one keeps clear of the caller's own handles. So would a Python file
     object, but reading through that takes three times as long.

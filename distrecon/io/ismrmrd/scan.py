@@ -55,7 +55,7 @@ class RawScan:
         return replace(self.encoded, shape=(width, self.kept.stop - self.kept.start, slices), affine=affine)
 
     def tuned(self, brightest: int) -> "RawScan":
-        """With the path of EPI readouts fitted to the middle slice of a shot at b=0."""
+        """Fit the EPI readout's trajectory to the middle slice of a shot at b=0. Return the corrected scan."""
         with self.file.open() as readouts:
             if not isinstance(readouts, EpiReadouts):
                 return self
@@ -66,7 +66,7 @@ class RawScan:
 
 
 def find_raw(source: Any) -> Path | None:
-    """The ISMRMRD file that a path names, or that its folder holds."""
+    """Find the ISMRMRD file that a path names, or that its folder holds."""
     if not is_location(source):
         return None
     path = as_path(source)
@@ -82,7 +82,7 @@ def find_raw(source: Any) -> Path | None:
 
 
 def open_raw(path: Path, counter: str = "contrast", n_volumes: int | None = None) -> RawScan:
-    """`counter` tells the volumes apart, and `n_volumes` is how many there must be."""
+    """Open and check a scan that must have `n_volumes` volumes, which `counter` tells apart."""
     file, protocol, heads = survey_file(path)
     name, height = str(file.path), file.header.shape[1]
     is_image = ~flagged(heads, *NOT_IMAGING)
@@ -159,7 +159,7 @@ def open_raw(path: Path, counter: str = "contrast", n_volumes: int | None = None
 def _epi(
     file: RawFile, protocol: Protocol, heads: Array, imaging: Array, marked: Mask, counter: str
 ) -> tuple[Epi, Mask]:
-    """Also gives the lines `marked` for calibration that can be read, as EPI or else as a gradient echo."""
+    """Read the EPI parameters. Also return which lines `marked` for calibration can be used."""
     own, is_reversed = heads[imaging], flagged(heads, "REVERSE")
     traced = read_trajectory(file.path, imaging[np.argmin(is_reversed[imaging])])
     sweep = sweep_of(str(file.path), file.header, protocol.gradient, own, traced)
@@ -193,7 +193,7 @@ def _fit_readout(heads: Array, samples: int) -> Mask:
 
 
 def _choose_counter(heads: Array, counter: str, protocol: Protocol, n_volumes: int | None) -> str:
-    """`contrast` gives way to the header's counter or, if it never changes, to the only one that fits."""
+    """Choose the counter of volumes. `contrast` is replaced by the header's, or by the only one that fits."""
     if counter != "contrast" or n_volumes is None:
         return counter
     fitting = [key for key in COUNTERS if len(np.unique(counted(heads, key))) == n_volumes]
@@ -206,7 +206,7 @@ def _choose_counter(heads: Array, counter: str, protocol: Protocol, n_volumes: i
 
 
 def _volumes(name: str, heads: Array, counter: str, n_volumes: int | None) -> Array:
-    """Each acquisition's volume."""
+    """Return the volume that each acquisition belongs to."""
     counts = {key: len(np.unique(counted(heads, key))) for key in COUNTERS}
     if n_volumes is not None and counts[counter] != n_volumes:
         fitting = [key for key, count in counts.items() if count == n_volumes]

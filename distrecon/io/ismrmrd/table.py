@@ -10,7 +10,7 @@ from distrecon.numerics.arrays import Array
 
 class Table:
     def __init__(self, dataset: Any, fields: Sequence[str]):
-        """`fields` are those of the acquisitions' headers that are wanted."""
+        """Prepare to read the samples, and these `fields` of the acquisitions' headers."""
         # h5py builds a record's type anew for every read, which for the whole header takes longer than the read.
         head = np.dtype([(field, dataset.dtype["head"][field]) for field in fields])
         self._dataset = dataset.astype(np.dtype([("head", head), ("data", dataset.dtype["data"])]))

@@ -39,7 +39,7 @@ class Labels:
     """The labels on their own grid, if they had to be resampled."""
 
     def number(self, label: int | str) -> int:
-        """Of a label given by its number or its name. Case counts only where two names differ in nothing else."""
+        """Look up a label by number or name. Case matters only where two names differ in nothing else."""
         text = str(label).strip()
         if re.fullmatch(r"[+-]?\d{1,10}", text, re.ASCII) and int(text) in self.names:
             return int(text)
@@ -55,7 +55,7 @@ class Labels:
         return found[0]
 
     def region(self, *labels: int | str) -> Mask:
-        """The scan's voxels that have any of these labels."""
+        """Select the scan's voxels that have any of these labels."""
         mask = np.isin(self.volume, [self.number(label) for label in labels])
         if not mask.any():
             raise InputError(f"{self.file}: no voxel of the scan has the label {' or '.join(map(str, labels))}")
@@ -63,7 +63,7 @@ class Labels:
 
 
 def read_labels(source: Any, grid: Grid, names: Any = None, scan_files: Sequence[str] = ()) -> Labels:
-    """From a NIfTI or FreeSurfer file, or an array, on `grid` or on any other in the same space.
+    """Read labels from a NIfTI or FreeSurfer file or an array, on any grid in the same space as `grid`.
 
     `names` is a file or a mapping, and by default the table that BIDS gives the file. The names of `scan_files` tell
     whether the scan is in a template's space itself.
@@ -97,7 +97,7 @@ def read_labels(source: Any, grid: Grid, names: Any = None, scan_files: Sequence
 
 
 def open_volume(source: Any, role: str, grid: Grid) -> Image:
-    """One volume of real numbers. An array with no affine of its own is taken to be on `grid`."""
+    """Open one volume of real numbers. An array without an affine is assumed to be on `grid`."""
     is_mgh = is_location(source) and str(source).lower().endswith(ENDINGS)
     image = open_mgh(as_path(source)) if is_mgh else open_image(source, role, grid)
     if math.prod(image.extra) != 1:
@@ -110,7 +110,7 @@ def open_volume(source: Any, role: str, grid: Grid) -> Image:
 
 
 def _whole_numbers(image: Image, stored: Array) -> Array:
-    """NaN is no label."""
+    """Convert stored values to integer labels. NaN counts as no label."""
     if np.can_cast(stored.dtype, np.int32) and (image.slope, image.intercept) == (1, 0):
         return stored.astype(np.uint8 if stored.dtype == bool else stored.dtype.newbyteorder("="), copy=False)
     # Integers that a header scales are off by up to half a step.

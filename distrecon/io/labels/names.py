@@ -18,7 +18,7 @@ _LONGEST_NAME = 1000
 
 
 def read_names(path: Path) -> dict[int, str]:
-    """By label. A table has a heading with `index` and `name`; without one, a line is a number and then a name."""
+    """Read the labels' names, from a table with `index` and `name` or from lines of a number and a name."""
     text = read_text(path).replace("\0", "")
     lines = [(place, line) for place, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;"')]
     names: dict[int, str] = {}
@@ -33,7 +33,7 @@ def read_names(path: Path) -> dict[int, str]:
 
 
 def _entries(lines: list[tuple[int, str]], path: Path) -> Iterator[tuple[int, str, str]]:
-    """Each line's place in the file, its number and its name."""
+    """Parse each line into its place in the file, its label and its name."""
     if long := [place for place, line in lines if len(line) > 10 * _LONGEST_NAME]:
         raise InputError(f"{path}: line {long[0]} is too long for a table of names")
     for start, (_, heading) in enumerate(lines[:20], 1):
@@ -64,7 +64,7 @@ def _entries(lines: list[tuple[int, str]], path: Path) -> Iterator[tuple[int, st
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
-    """A line at a time, so that a stray quotation mark cannot swallow the lines below."""
+    """Split one line into cells, so that a stray quotation mark cannot swallow the lines below."""
     try:
         return next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True, strict=True))
     except csv.Error:
@@ -72,7 +72,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def find_names(image: Path, tables: Inheritance | None = None) -> Path | None:
-    """The .tsv with the image's own name, or else the nearest that it inherits, as BIDS has it."""
+    """Find the .tsv with the image's name, or else the nearest that it inherits in BIDS."""
     tables = tables or Inheritance(".tsv")
     image = image.with_name(re.sub(r"(?i)\.mg[zh](\.gz)?$", "", stem(image)) + ".nii")
     levels = tables.levels(image)

@@ -228,7 +228,7 @@ def _grid(header: Any, shape: Shape) -> Grid:
 
 
 def _qform(header: Any) -> Array:
-    """Rounding can take the quaternion of a half turn just past unit length, which nibabel would refuse."""
+    """Return the qform. Rounding can make a quaternion slightly too long, which nibabel would refuse."""
     if 1 < sum(float(header[f"quatern_{part}"]) ** 2 for part in "bcd") < 1.001:
         header.quaternion_threshold = 0.001
     return np.asarray(header.get_qform())

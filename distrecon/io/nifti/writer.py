@@ -68,7 +68,7 @@ def write_nifti(
 
 
 def _gzip_stream(file: Any, dtype: np.dtype[Any]) -> Any:
-    """Complex signals are mostly noise, which is slow to deflate and does not shrink. isal cannot just store."""
+    """Open a gzip stream. Complex signals are mostly noise and are stored uncompressed, which isal cannot do."""
     if dtype.kind == "c":
         return gzip.GzipFile("", "wb", 0, file)
     return igzip_threaded.open(file, "wb", compresslevel=1, threads=threads())

@@ -137,19 +137,19 @@ def _combine(frames: Frames, n_coils: int, echo_times_ms: Sequence[float], out: 
 
 
 def _links(signal: Array) -> Iterator[Array]:
-    """For each axis, which comes first, each voxel times the conjugate of the one before it."""
+    """Multiply each voxel by the conjugate of its neighbour, along each axis in turn, with that axis first."""
     for axis in range(3):
         planes = np.moveaxis(signal, axis, 0)
         yield planes[1:] * planes[:-1].conj()
 
 
 def _plane_steps(signal: Array) -> list[Array]:
-    """For each axis, the inner product of each plane with the one before it."""
+    """Compute the inner product of each plane with the one before it, along each axis."""
     return [link.sum(axis=(1, 2)).astype(complex) for link in _links(signal)]
 
 
 def _smooth(signal: Array, grid: Grid) -> Array:
-    """The mean of each voxel's neighbours. Its own noise stays out, or its weight would brighten the first echo."""
+    """Average each voxel's neighbours. The voxel itself is left out, or its noise would brighten the first echo."""
     sizes = grid.voxel_size_mm
     shortest = sizes[np.array(grid.shape) > 1].min(initial=sizes.max())
     smooth, own_share = signal, 1.0
@@ -163,7 +163,7 @@ def _smooth(signal: Array, grid: Grid) -> Array:
 
 
 def _field_phase(signal: Array) -> Floats:
-    """A phase without jumps, which differs from the signal's by something smooth.
+    """Find a phase without wraps that differs from the signal's by a smooth function.
 
     Counting whole turns would be exact, but one wrong turn would put a jump into every coil's weight.
     """
@@ -172,7 +172,7 @@ def _field_phase(signal: Array) -> Floats:
 
 
 def _integrate(links: Iterable[Array], shape: Shape) -> Floats:
-    """Descend on Σ w·(∇u − the links' angles)², with w near 0 in air and 1 in tissue, by Poisson solves."""
+    """Minimise Σ w·(∇u − phase differences)² by Poisson solves, with w near 0 in air and 1 in tissue."""
     steps = []
     for link in links:
         strength = np.abs(link)

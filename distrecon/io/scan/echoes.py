@@ -147,7 +147,7 @@ def open_scan(inputs: ScanInputs) -> Scan:
 
 
 def _coil_files(parts: Parts) -> list[Parts]:
-    """The files of each coil, where names or sidecars tell of several."""
+    """Group files by coil, if their names or sidecars show several coils."""
     labels = {part: [member.coil for member in describe_files(paths_of(images))] for part, images in parts.items()}
     names = sorted({label for each in labels.values() for label in each if label}, key=natural)
     if all(len(set(each)) < 2 for each in labels.values()):
@@ -165,7 +165,7 @@ def _coil_files(parts: Parts) -> list[Parts]:
 
 
 def _arranged(files: Parts, axes: Sequence[str], n_times: int, is_combined: bool) -> list[Parts]:
-    """The images of each coil that these files hold, in the order of a `Scan`."""
+    """Split files into the images of each coil, in the order that a `Scan` needs."""
     coils: dict[int, Parts] = defaultdict(lambda: {part: [] for part in files})
     for part, images in files.items():
         for image in images:
@@ -178,7 +178,7 @@ def _arranged(files: Parts, axes: Sequence[str], n_times: int, is_combined: bool
 def open_echo_train(
     sources: Sequence[Any], times_ms: tuple[float, ...], spacing_ms: float | None, least: int
 ) -> tuple[list[Image], tuple[float, ...]]:
-    """The magnitudes of `least` or more spin echoes, in one image or in one each, and their ascending times."""
+    """Open `least` or more spin echoes, in one image or in one each. Also return their ascending times."""
     images, stated = _gather_train(sources)
     first, each = images[0], math.prod(images[0].extra)
     _check_layout({"mag": images})
@@ -216,12 +216,12 @@ def open_echo_train(
 
 
 def is_gradient_echo(image: Image) -> bool:
-    """By its sidecar."""
+    """Tell whether an image's sidecar describes a gradient echo."""
     return any(sequence_of(sidecar) == "gradient echo" for sidecar in read_sidecars(paths_of([image]), tolerant=True))
 
 
 def is_multi_slice(sources: Sequence[Any], image: Image) -> bool:
-    """Whether its sidecar, or the store that was converted from it, says that the scan is 2-D."""
+    """Tell whether the sidecar, or the store that was converted from it, describes a 2-D scan."""
     stated = [sidecar.text("MRAcquisitionType") for sidecar in read_sidecars(paths_of([image]), tolerant=True)]
     return "2D" in map(_acquisition_type, [*stated, getattr(sources[0], "attrs", {}).get("acquisition_type")])
 
@@ -232,7 +232,7 @@ def _acquisition_type(stated: Any) -> str | None:
 
 
 def _gather_train(sources: Sequence[Any]) -> tuple[list[Image], tuple[float, ...]]:
-    """The images, and the times that an xarray object holds."""
+    """Open the echoes. Also return their times, if an xarray object holds them."""
     if not sources:
         raise InputError("no input: give a 4-D file, a file for each echo, their folder, or a store")
     if len(sources) == 1 and hasattr(sources[0], "dims"):
@@ -253,7 +253,7 @@ def _gather_train(sources: Sequence[Any]) -> tuple[list[Image], tuple[float, ...
 
 
 def _gather(inputs: ScanInputs) -> tuple[dict[str, Sequence[Any]], dict[str, Any]]:
-    """The sources of each part, and what a Dataset says about itself."""
+    """Collect the sources of each part, and the acquisition parameters that a Dataset holds."""
     flagged = {part: items for part in ("mag", "phase", "real", "imag") if (items := getattr(inputs, part))}
     if flagged and inputs.source:
         raise InputError("give either a folder, files or a store, or --mag and --phase, but not both")

@@ -29,13 +29,13 @@ class GradientTable(NamedTuple):
         return self.b_values > max(_UNWEIGHTED_B, _UNWEIGHTED_SHARE * self.b_values.max())
 
     def entry(self) -> dict[str, str]:
-        """For a store's list of inputs."""
+        """Describe the table for a store's list of inputs."""
         checksum = isal_zlib.crc32((np.column_stack([self.b_values, self.vectors]).round(6) + 0.0).tobytes())
         return {"role": "gradients", "name": self.name, "checksum": f"{checksum:08x}"}
 
 
 def fsl_axes(grid: Grid) -> Array:
-    """The orthogonal matrix that takes a .bvec's vectors to scanner space.
+    """Return the orthogonal matrix that takes a .bvec's vectors to scanner space.
 
     FSL gives them along the voxel axes, with the first axis reversed if the affine is right-handed.
     """
@@ -45,7 +45,7 @@ def fsl_axes(grid: Grid) -> Array:
 
 
 def read_table(bval: Any, bvec: Any, n_volumes: int | None = None) -> GradientTable:
-    """From paths or arrays. `n_volumes` is the length that the table must have."""
+    """Read a gradient table from paths or arrays. It must have `n_volumes` rows."""
     (bval_name, b_values), (bvec_name, vectors) = _numbers(bval, "--bval"), _numbers(bvec, "--bvec")
     if min(b_values.shape) > 1:
         hint = ". --bval and --bvec seem to be swapped" if min(vectors.shape) == 1 else ""
@@ -100,7 +100,7 @@ def _numbers(source: Any, flag: str) -> tuple[str, Array]:
 
 
 def table_texts(b_values: Array, vectors: Array) -> dict[str, str]:
-    """The contents of the two files, by suffix."""
+    """Format the contents of the .bval and the .bvec, by suffix."""
 
     def lines(rows: Array, decimals: int) -> str:
         return "".join(" ".join(f"{value:.10g}" for value in row) + "\n" for row in rows.round(decimals) + 0.0)

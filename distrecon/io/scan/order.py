@@ -24,7 +24,7 @@ Parts = dict[str, list[Image]]
 
 
 def in_order(parts: Parts, given: tuple[float, ...]) -> tuple[Parts, tuple[float, ...]]:
-    """One coil's files in the order of their echoes, and the echo times."""
+    """Sort one coil's files by echo. Also return the echo times."""
     # Times that are out of order can only be meant to match the files as they are listed.
     if list(given) == sorted(given):
         parts = {part: in_echo_order(images) for part, images in parts.items()}
@@ -40,13 +40,13 @@ def in_order(parts: Parts, given: tuple[float, ...]) -> tuple[Parts, tuple[float
 
 
 def paths_of(images: Sequence[Image]) -> list[Path]:
-    """Empty unless all are files."""
+    """Return the images' paths, or none unless all are files."""
     paths = [image.path for image in images if isinstance(image, NiftiImage)]
     return paths if len(paths) == len(images) else []
 
 
 def echo_numbers(images: list[Image]) -> list[int | None]:
-    """From the sidecars if they tell every file's, or else from the names. Sidecars' times overrule odd names."""
+    """Read the echo numbers from the sidecars if all have one, or else from the names. Echo times overrule names."""
     members = describe_files(paths_of(images))
     stated, times = ([member.sidecar.number(key) for member in members] for key in ("EchoNumber", "EchoTime"))
     if len(members) > 1 and len(set(stated) - {None}) == len(members):
@@ -57,7 +57,7 @@ def echo_numbers(images: list[Image]) -> list[int | None]:
 
 
 def in_echo_order(images: list[Image]) -> list[Image]:
-    """By the echoes' numbers, or else their times, if these tell the files apart; or else by the names."""
+    """Sort images by echo number, or else by echo time, or else by name."""
     if not (paths := paths_of(images)):
         return images
     times = [sidecar.number("EchoTime") for sidecar in read_sidecars(paths, tolerant=True)]
@@ -93,7 +93,7 @@ def in_time_order(parts: Parts, times: tuple[float, ...]) -> tuple[Parts, tuple[
 
 
 def by_sidecar_times(parts: Parts) -> tuple[Parts, tuple[float, ...]]:
-    """Either part's sidecars may give the times. Where both do, they must agree."""
+    """Sort the parts by the echo times in their sidecars. If both parts have times, they must agree."""
     stated = {part: _echo_times_ms(sidecars_of(images)) for part, images in parts.items()}
     complete = {
         part: in_time_order({part: parts[part]}, _joined(times)) for part, times in stated.items() if all(times)
@@ -126,7 +126,7 @@ def sidecars_of(images: list[Image]) -> list[Sidecar]:
 
 
 def _echo_times_ms(sidecars: list[Sidecar]) -> list[tuple[float, ...]]:
-    """Each sidecar's times. A long train rises past `_LATEST_MS`, but it does not leap there."""
+    """Read each sidecar's echo times. A long train may pass `_LATEST_MS`, but not in one step."""
     stated = [tuple(round(1e3 * seconds, 9) for seconds in sidecar.numbers("EchoTime")) for sidecar in sidecars]
     before = 0.0
     for time, file in sorted((time, file) for file, times in enumerate(stated) for time in times):

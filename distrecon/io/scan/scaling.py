@@ -45,7 +45,7 @@ class PhaseScale(NamedTuple):
 
 
 def overflowed(image: Image, low: float, high: float) -> bool:
-    """Whether unsigned magnitudes were stored as int16, so that the brightest came out negative.
+    """Tell whether unsigned magnitudes were stored as int16, so that the brightest became negative.
 
     `low` and `high` are the stored extremes. Interpolation leaves negative values too, but small
     ones. So does a writer that uses all 16 bits, but its intercept takes them back above zero.
@@ -57,7 +57,7 @@ def overflowed(image: Image, low: float, high: float) -> bool:
 
 
 def _thinned(volumes: list[Array]) -> list[Array]:
-    """Whole lines along each axis, few enough to be quick."""
+    """Sample whole lines along each axis, few enough to be quick."""
     lines = []
     for volume in volumes:
         step = max(1, round((volume.size / 100_000) ** 0.5))
@@ -66,7 +66,7 @@ def _thinned(volumes: list[Array]) -> list[Array]:
 
 
 def _wrap_share(volumes: list[Array], span: float) -> float:
-    """The share of neighbours that differ by almost all of `span`. Zeros are taken as masked out."""
+    """Measure the share of neighbours that differ by almost all of `span`. Zeros count as masked out."""
     wraps = pairs = 0
     for lines in _thinned(volumes):
         steps = np.abs(np.diff(np.where((lines == 0) | np.isinf(lines), np.nan, lines), axis=0))
@@ -79,7 +79,7 @@ def _known_turn(low: float, high: float, slack: float) -> tuple[float, float] | 
 
 
 def infer_phase_scale(name: str, low: float, high: float, samples: list[Array], image: Image) -> PhaseScale:
-    """From the extremes over all echoes and frames, and some volumes of `image` in the same units."""
+    """Infer the range of 2π from the extremes of all echoes and frames, and from some volumes of `image`."""
     if not high > low:
         raise InputError(f"{name}: the phase is the same everywhere")
     if turn := _known_turn(low, high, 0.005):
@@ -139,7 +139,7 @@ def check_magnitude(name: str, first: Array, decays: bool) -> None:
 
 
 def check_not_swapped(magnitude_name: str, magnitude: Array, phase_name: str, phase: Array) -> None:
-    """A magnitude is not negative, and does not jump from its largest value to its smallest."""
+    """Refuse a magnitude that is negative or wraps, since it must then be the phase."""
     _, negative, wraps, middle = _traits(magnitude)
     _, phase_negative, phase_wraps, _ = _traits(phase)
     if negative > 0.1 or (wraps > 3e-4 and middle > 0.2 and phase_wraps < wraps / 10):

@@ -22,7 +22,7 @@ _MOST_RATIO, _SMALL_BYTES = 200, 2**26
 
 
 def _is_dicom(start: bytes) -> bool:
-    """Old files lack the preamble, and begin with a tag of group 8."""
+    """Recognise DICOM by its first bytes. Old files lack the preamble, and begin with a tag of group 8."""
     return len(start) == _START and (start[128:] == b"DICM" or (start[:2] == b"\x08\0" and start[3] == 0))
 
 
@@ -74,7 +74,7 @@ def collect(sources: Sequence[Path], target: Path, name: str) -> tuple[int, int]
 
 
 def _unpack(path: Path, target: Path) -> int:
-    """An entry's name is never used, so it cannot lead elsewhere, and a link is only a short file."""
+    """Unpack a zip under numbered names, so that no entry can lead elsewhere. A link becomes a short file."""
     target.mkdir()
     count = 0
     try:
@@ -98,7 +98,7 @@ def _unpack(path: Path, target: Path) -> int:
 
 
 def _check_archive(path: Path, entries: list[zipfile.ZipInfo], target: Path) -> None:
-    """Reading an entry stops at the size that it claims, so the claims bound what is written."""
+    """Refuse a zip whose entries claim too much space. Reading stops at the claimed size."""
     DICOM_FILES.check(path, len(entries))
     if any(entry.flag_bits & 1 for entry in entries):
         raise InputError(f"{path}: the zip file has a password. Unpack it, and name the folder")

@@ -35,12 +35,12 @@ def has_vendor_ending(path: Path) -> bool:
 
 
 def vendor_files(folder: Path) -> list[Path]:
-    """Those in a folder itself. Philips's pair counts once."""
+    """List the vendor files directly in a folder. Philips's pair of files counts once."""
     return sorted(path for path in folder.iterdir() if has_vendor_ending(path) and path.suffix.lower() != ".spar")
 
 
 def convert_spectra(source: Path, space: Workspace, name: str, series: Sequence[int] = ()) -> Path | None:
-    """A NIfTI-MRS file from a maker's file, or from the DICOM files of a folder or zip. None if it is neither."""
+    """Convert a vendor file, or the DICOM files of a folder or zip, to NIfTI-MRS. Return None for anything else."""
     folder = space.folder / f"spectra-{len(space.names)}"
     folder.mkdir()
     given = folder / "given"
@@ -97,7 +97,7 @@ def _one_series(folder: Path, name: str, series: Sequence[int]) -> Path:
 
 
 def _lay_out(source: Path, folder: Path, name: str) -> Path:
-    """Under a plain name, with the endings in the case that spec2nii looks for."""
+    """Give the source a plain name, with its extension in the case that spec2nii looks for."""
     folder.mkdir()
     files = [source]
     if source.suffix.lower() in (".sdat", ".spar"):

@@ -21,7 +21,7 @@ def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
 
 
 def decode(data: bytes) -> str:
-    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. Lines end in a line feed alone.
+    """Decode UTF-8, UTF-16 or UTF-32, with or without a byte-order mark. All line ends become line feeds.
 
     A character of a legacy code page comes out as U+FFFD, which is in no number and no key.
     """

@@ -20,7 +20,7 @@ class JsonObject(NamedTuple):
 
 
 def parse_object(text: str, name: str) -> JsonObject:
-    """Control characters in strings pass, since converters copy them from DICOM."""
+    """Parse a JSON object. Control characters in strings are allowed, since converters copy them from DICOM."""
     if not text.strip():
         raise InputError(f"{name} is empty")
     # Each takes some 60 bytes of memory for 3 of text.

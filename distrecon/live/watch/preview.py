@@ -55,7 +55,7 @@ class Preview:
         return caption + (f"; {across[1]} is to the right and {up[1]} is up" if across else "")
 
     def colours(self) -> Array:
-        """As `planes`, with red, green and blue on a last axis."""
+        """Return `planes` in colour, with red, green and blue on a last axis."""
         low, high = self.limits
         grey = np.clip(np.nan_to_num(self.planes - low) * (255 / (high - low)), 0, 255) * (self.planes != 0)
         return np.where(np.isnan(self.planes)[..., None], PENDING_COLOUR, grey[..., None]).astype(np.uint8)

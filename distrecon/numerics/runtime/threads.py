@@ -44,7 +44,7 @@ def threads() -> int:
 
 
 def check_cancelled() -> None:
-    """For a long loop that is not a `parallel_map`."""
+    """Raise if the run has been cancelled. Call it in any long loop that is not a `parallel_map`."""
     cancel = _budget.get()[1]
     if cancel is not None and cancel.is_set():
         raise CancelledError
@@ -57,7 +57,7 @@ def _pool(process_id: int) -> ThreadPoolExecutor:
 
 
 def parallel_map(function: Callable[[Item], T], items: Sequence[Item]) -> list[T]:
-    """`[function(item) for item in items]`, with the calling thread as one of the budget's threads.
+    """Compute `[function(item) for item in items]` on the budget's threads, of which the caller is one.
 
     The last items get the threads for which no item is left, for loops of their own.
     """
@@ -90,12 +90,12 @@ def parallel_map(function: Callable[[Item], T], items: Sequence[Item]) -> list[T
 
 
 def side_by_side(*steps: Callable[[], Any]) -> list[Any]:
-    """What each gives, for steps that need nothing of each other and cannot all fill the threads."""
+    """Call independent functions at the same time, and return their results."""
     return parallel_map(lambda step: step(), steps)
 
 
 def ahead(items: Iterator[T], count: int = 1) -> Iterator[T]:
-    """The same items. If the budget has a second thread, it makes the next `count` while these are in use."""
+    """Iterate over items. If the budget has a second thread, it prepares the next `count` meanwhile."""
     if threads() == 1:
         yield from items
         return

@@ -30,7 +30,7 @@ class Companion(NamedTuple):
 def find_companions(
     folder: str, suffixes: Sequence[str], scans: Sequence[Wanted], word: str | None = None, flag: str | None = None
 ) -> list[Companion]:
-    """One for each scan. It is refused if no scan has any, or if two fit one scan equally well.
+    """Find each scan's own file. Refuse if no scan has one, or if two files fit a scan equally well.
 
     `word` narrows the choice, and `flag` is how a user gives it.
     """
@@ -63,7 +63,7 @@ def find_companions(
 
 
 def _rank(file: Derived, wanted: Wanted, entities: Mapping[str, str], suffixes: Sequence[str]) -> tuple[int, ...]:
-    """Higher for a better match, and empty for none."""
+    """Score how well a file matches a scan. Higher is better, and empty means no match."""
     described = file.entities.get("desc", "").lower()
     methods = [method for method in cohort_methods() if described.startswith(method.replace("-", ""))]
     is_named = wanted.method in methods or wanted.scan.rpartition("_")[2] in file.path.name.split("_")

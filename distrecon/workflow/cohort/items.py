@@ -60,7 +60,7 @@ class Item:
         return bool(getattr(self.inputs, "reference_labels", ())) and getattr(self.inputs, "labels", None) is None
 
     def given(self, *files: Any, **inputs: Any) -> "Item":
-        """With more inputs, and with the versions of these files in its request."""
+        """Return the item with more inputs, and with the versions of these files in its request."""
         try:
             versions = [f"{file} {version_of(as_path(file))}" if is_location(file) else repr(file) for file in files]
             request = self.request and " ".join([self.request, *versions])
@@ -95,7 +95,7 @@ class Item:
         return checked_plan(plan, self.inputs, self.derivative.store, self.derivative.path, overwrite)
 
     def is_settled(self, record: Record | None) -> bool:
-        """Whether an earlier run's outcome stands, going by the files' sizes and times alone."""
+        """Tell whether an earlier run's outcome still holds, from the files' sizes and times alone."""
         if record is None or not is_outcome(record) or self.request is None or record.get("request") != self.request:
             return False
         try:
@@ -105,7 +105,7 @@ class Item:
             return False
 
     def _has_table(self, record: Record) -> bool:
-        """`distrecon regions` may have filed one of other labels since."""
+        """Tell whether the table of regions is current. `distrecon regions` may have written one for other labels."""
         from distrecon.workflow.regions.statistics import Request
 
         from .regions import ScanTable
@@ -148,7 +148,7 @@ def find_items(dataset: Path, output: Path, options: CohortOptions) -> list[Item
 
 
 def _companion_folders(method: str, inputs: Settings) -> dict[str, Any]:
-    """The inputs that name a folder in which each scan has a file of its own."""
+    """Select the inputs that name a folder in which each scan has its own file."""
     named = {name: as_path(item) for name, item in inputs.locations() if name in cohort_methods()[method].companions}
     for name, path in named.items():
         if not path.is_dir() or is_zarr(path):

@@ -90,7 +90,7 @@ class ScanTable:
         return content if names_distrecon(content) else None
 
     def _may_be_written(self) -> bool:
-        """Someone else's cohort may be read-only."""
+        """Tell whether the cohort's folder can be written. Someone else's may be read-only."""
         try:
             check_writable(self.path.parent)
         except InputError:

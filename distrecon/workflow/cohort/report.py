@@ -40,7 +40,7 @@ class _Row:
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
-        """Whatever is wrong with one store goes into its row, and the others go on."""
+        """Record any error of one store in its row, so that the other stores go on."""
         try:
             with storage_errors():
                 yield
@@ -93,7 +93,7 @@ def _row(folder: Path, record: Mapping[str, Any], index: Path, name: str) -> _Ro
 
 
 def _draw_on_workers(rows: list[_Row], options: ReportOptions, progress: Progress) -> None:
-    """The pages come back here, since the workers may not see the place that they go to."""
+    """Draw reports on workers. The pages come back here, since the workers may not see their folder."""
     if len(rows) < 2 * _LEAST_PAGES:
         return
     with executing(options, progress) as executor:

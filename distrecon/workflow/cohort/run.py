@@ -111,7 +111,7 @@ def _write_regions(output: Path, options: CohortOptions, has_changed: bool, prog
 def _run_all(
     items: Mapping[int, Item], options: CohortOptions, progress: Progress, worklist: Worklist
 ) -> Generator[tuple[int, Record], None, None]:
-    """A thread here follows each scan that is under way, and the workers do all that touches its data."""
+    """Run all scans. A thread here follows each one, and the workers do all that touches its data."""
     if not items:
         return
     waiting, running = deque(items), dict[Future[Record], int]()

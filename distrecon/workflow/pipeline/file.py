@@ -28,7 +28,7 @@ _REQUIRED = {"track": ("store", "output"), "bids": ("dataset", "output"), "regio
 
 
 def _step_kinds() -> dict[str, tuple[type[Settings], ...]]:
-    """The declarations behind each."""
+    """Return the groups of settings that each kind of step takes."""
     return {
         **{name: (*family.groups, Destination) for name, family in families().items()},
         "track": (TrackPlaces, TrackSettings),
@@ -163,7 +163,7 @@ def _step(name: str, values: dict[str, Any], made: _Made) -> Step:
 
 
 def _check_inputs(inputs: Settings, made: _Made) -> None:
-    """Each must be there, or be written by an earlier step."""
+    """Check that each input exists, or is written by an earlier step."""
     paths = [(key, as_path(item)) for key, item in inputs.locations() if key != "output"]
     if not paths:
         raise InputError("there is no input")

@@ -38,7 +38,7 @@ class Outline:
 
 
 def run_pipeline(path: Path, options: PipelineOptions) -> dict[str, Any] | Outline:
-    """The outcome of each step, by its name."""
+    """Run a pipeline file. Return the outcome of each step, by its name."""
     pipeline, progress = read_pipeline(path, options), Progress(options.quiet)
     if options.dry_run:
         steps = {step.name: {"command": step.command, **step.values} for step in pipeline.steps}

@@ -74,7 +74,7 @@ class Outputs:
         return tuple(self._maps)
 
     def volume(self, *description: str) -> ArraySpec:
-        """A map that is zero outside the mask, from its long name, its units and its further dimensions."""
+        """Declare a map that is zero outside the mask, from its long name, units and further dimensions."""
         return replace(self.layout.volume(*description), fill=0)
 
     @property

@@ -29,7 +29,7 @@ _BLOCK_BYTES = 200 * 2**20
 
 
 def plan(inputs: DsiInputs, settings: DsiSettings) -> Job:
-    """Every refusal of bad input happens here, before a store is touched."""
+    """Check the input and plan the job. Bad input is refused here, before a store is touched."""
     if len(inputs.source) != 1:
         raise InputError(f"dsi takes one 4-D scan, and {len(inputs.source)} were given")
     scan = survey_acquisition(inputs.source[0], inputs.bval, inputs.bvec, inputs.mask, settings)

@@ -29,7 +29,7 @@ _FOUND_DEG = 15
 
 
 def simulate(folder: Path, settings: DsiPhantom) -> None:
-    """BIDS names, 16-bit integers and a signal that drifts; and the noise-free truth in `truth/`."""
+    """Write a scan with BIDS names, 16-bit integers and signal drift, and its noise-free maps in `truth/`."""
     shape = settings.shape
     lattice, b_values, vectors = protocol(settings.acceleration, settings.bmax, settings.shells, settings.seed)
     affine = np.diag([_VOXEL_MM] * 3 + [1])
@@ -49,7 +49,7 @@ def simulate(folder: Path, settings: DsiPhantom) -> None:
 
 
 def protocol(acceleration: float, b_max: float, shells: Sequence[float], seed: int) -> tuple[Lattice, Array, Array]:
-    """The lattice of the result, and each volume's b-value and vector. Each shell's lie along a spiral of its own."""
+    """Return the result's lattice, and each volume's b-value and vector. Each shell has its own spiral."""
     lattice, points = scheme(SchemeSettings(acceleration=acceleration, bmax=b_max, seed=seed))
     b_values, vectors = lattice.table(points)
     if not shells:
@@ -62,7 +62,7 @@ def protocol(acceleration: float, b_max: float, shells: Sequence[float], seed: i
 
 
 def write_truth(folder: Path, brain: Brain, lattice: Lattice, grid: Grid) -> None:
-    """The noise-free maps that `score` reads."""
+    """Write the noise-free maps that `score` reads."""
     maps, truth = Maps(lattice, MapSettings()), brain.attenuation(*lattice.table(lattice.points))
     parts = [maps(part) for part in np.array_split(truth, 1 + len(truth) // 4096)]
     known = {name: np.concatenate([part[name] for part in parts]) for name in ("gfa", "fa", "md", "rtop", "odf_sh")}
@@ -76,7 +76,7 @@ def write_truth(folder: Path, brain: Brain, lattice: Lattice, grid: Grid) -> Non
 
 
 def score(result: Any, folder: Path) -> dict[str, float]:
-    """A Dataset against the truth that `simulate` wrote into `folder`."""
+    """Compare a result with the truth that `simulate` wrote into `folder`."""
 
     def truth(name: str, *shape: int) -> Array:
         return _read(folder / "truth" / f"{name}.nii.gz", shape)

@@ -138,7 +138,7 @@ class Steps:
         return Basis(probes, shapes.T, strengths, mixes, notes.largest_singular_value)
 
     def _examples(self, io: BlockIO, brain: Mask, lipid: Array) -> Examples | None:
-        """The spectra from before the filter are gone after the job, so the block at the mask's middle keeps a few."""
+        """Keep a few unfiltered spectra for the report, if this is the block at the middle of the mask."""
         whole = io.read_shared("mask")
         filled = np.flatnonzero(whole.ravel(order="F"))
         middle = dict(zip(SPACE, np.unravel_index(filled[len(filled) // 2], whole.shape, order="F"), strict=True))

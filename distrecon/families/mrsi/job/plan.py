@@ -36,7 +36,7 @@ class _Found:
 
 
 def plan(inputs: LipidInputs, settings: LipidSettings) -> Job:
-    """Every refusal of bad input happens here, before a store is touched."""
+    """Check the input and plan the job. Bad input is refused here, before a store is touched."""
     warnings: list[str] = []
     low, high = open_scans(inputs, settings.centre_ppm, warnings)
     if high is None and settings.method == "dual-density":
@@ -108,7 +108,7 @@ def plan(inputs: LipidInputs, settings: LipidSettings) -> Job:
 
 
 def _crowding(axis: Axis) -> list[str]:
-    """Warn of what the protocol makes hard to tell apart."""
+    """Warn of lines that this protocol cannot separate well."""
     warnings = []
     pairs = [
         (what, name)

@@ -21,7 +21,7 @@ _NAA_WITHIN_PPM = 0.12
 
 
 def simulate(folder: Path, settings: LipidPhantom) -> None:
-    """`csi` and `csi_high_res`; and in `truth/`, on the grid of each, the brain and the signal without lipid."""
+    """Write `csi` and `csi_high_res`, and in `truth/` the brain mask and the lipid-free signal of each."""
     axis, low, high = simulate_phantom(settings)
     header = MrsHeader({"SpectrometerFrequency": [axis.frequency_mhz], "ResonantNucleus": ["1H"]}, axis.dwell_s)
     (folder / "truth").mkdir(parents=True, exist_ok=True)
@@ -48,7 +48,7 @@ class Score(NamedTuple):
 
 
 def compare(result: xr.Dataset, folder: Path) -> Score:
-    """In the true brain, against what `simulate` wrote into `folder`. Only `fid` and `lipid_before` are read."""
+    """Compare `fid` and `lipid_before` with the truth that `simulate` wrote, within the true brain."""
     low = open_mrs(folder / "csi.nii.gz", "csi")
     read = readout(Axis(low.points, low.header.dwell_s, low.header.frequency_mhz))
     suffix = "" if result["lipid_before"].shape == low.grid.shape else "_high_res"

@@ -49,7 +49,7 @@ class Survey(NamedTuple):
 
 
 def _outside(subspace: Array, lines: Array) -> Array:
-    """Little may be left of the lines, and rounding would then bring the subspace back, so it is taken out twice."""
+    """Find the part of the lines outside a subspace. One projection would leave rounding errors inside it."""
     return without(subspace, span(without(subspace, lines), 1e-4))
 
 

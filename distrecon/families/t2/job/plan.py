@@ -30,7 +30,7 @@ _BY_VOXEL = {"voxel": 2**15}
 
 
 def plan(inputs: T2Inputs, settings: T2Settings) -> Job:
-    """Every refusal of bad input happens here, before a store is touched."""
+    """Check the input and plan the job. Bad input is refused here, before a store is touched."""
     scan = survey_acquisition(inputs, settings)
     model, grid, warnings = scan.model, scan.grid, list(scan.warnings)
     outputs = Outputs(len(model.echo_times_ms) >= LONG_TRAIN, settings.save)

@@ -21,7 +21,7 @@ _MARK = "simulation"
 
 
 def simulate(folder: Path, settings: T2Phantom) -> None:
-    """BIDS MESE echoes of 16-bit magnitudes, with their sidecars; and the truth in `truth/`."""
+    """Write BIDS MESE echoes as 16-bit magnitudes with sidecars, and the true maps in `truth/`."""
     shape = settings.shape or _SHAPES[settings.subject]
     if settings.subject == "head":
         side = max(FIELD_OF_VIEW_MM[0] / shape[0], FIELD_OF_VIEW_MM[1] / shape[1])
@@ -49,7 +49,7 @@ def simulate(folder: Path, settings: T2Phantom) -> None:
 
 
 def score(result: Any, folder: Path) -> dict[str, float]:
-    """A Dataset against the truth that `simulate` wrote into `folder`."""
+    """Compare a result with the truth that `simulate` wrote into `folder`."""
 
     def truth(name: str) -> Array:
         return next(open_image(folder / "truth" / f"{name}.nii.gz", name).volumes())

@@ -92,7 +92,7 @@ def read_protocol(
 
 
 def _train(times: Array) -> tuple[Array, float, bool]:
-    """Each echo's number, the time between pulses, and whether the echoes fall where a CPMG train has them."""
+    """Return each echo's number, the time between pulses, and whether the times fit a CPMG train."""
     steps = np.diff(times)
     numbers = np.rint(times / steps[steps < 1.5 * steps.min()].mean())
     spacing = float(times[-1] / numbers[-1])

@@ -26,7 +26,7 @@ from .notes import Solved
 
 
 def plan(inputs: TgvInputs, settings: TgvSettings) -> Job:
-    """Every refusal of bad input happens here, before a store is touched."""
+    """Check the input and plan the job. Bad input is refused here, before a store is touched."""
     if len(inputs.source) != 1:
         raise InputError(f"tgv takes one scan, as k-space or as a 4-D image, and {len(inputs.source)} were given")
     path = find_raw(inputs.source[0])
@@ -69,7 +69,7 @@ def plan(inputs: TgvInputs, settings: TgvSettings) -> Job:
 
 
 def _gain(scan: Survey, body_coil: Any) -> Floats:
-    """The intensity field b."""
+    """Estimate the intensity field b."""
     if body_coil is None:
         return np.ones(scan.grid.shape, np.float32) if scan.gain is None else relative_gain(scan.gain, scan.mask)
     read = partial(read_body_coil, body_coil)

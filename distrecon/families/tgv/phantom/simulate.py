@@ -23,7 +23,7 @@ _MARK = "simulation"
 
 
 def simulate(folder: Path, settings: TgvPhantom) -> None:
-    """The scan with its table, and a body-coil image; and the truth, with the coils' sensitivities, in `truth/`."""
+    """Write a scan, its table and a body-coil image, and the true maps and coil sensitivities in `truth/`."""
     shape, random = settings.shape, np.random.default_rng([settings.seed, 2])
     lattice, b_values, vectors = protocol(settings.acceleration, settings.bmax, settings.shells, settings.seed)
     voxel_mm = _FIELD_OF_VIEW_MM / max(shape)
