@@ -126,7 +126,7 @@ def test_a_full_disk(series, tmp_path):
     (tmp_path / "disk").mkdir()
     size = sum(path.stat().st_size for path in series.store.rglob("*"))
     # The mount is in a namespace of its own, and ends with it.
-    command = ["unshare", "-rm", "sh", "-c", _ON_A_SMALL_DISK, sys.executable, str(3 * size), series.folder]
+    command = ["unshare", "-rm", "sh", "-c", _ON_A_SMALL_DISK, sys.executable, str(size), series.folder]
     if not shutil.which("unshare") or subprocess.run(command, cwd=tmp_path).returncode in (1, 77):
         pytest.skip("a small file system cannot be mounted here")
     assert (tmp_path / "code").read_text() == "1\n"

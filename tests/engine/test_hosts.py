@@ -93,8 +93,10 @@ def on_disk(folder, pattern):
 def assert_same_chunks(site, name, series):
     """As those of the undisturbed run on one machine's disk."""
     found = site.ask(f"digests('test/{name}')")
-    expected = {key: digest for key, digest in on_disk(series.store, "*").items() if key != "zarr.json"}
-    assert found.pop("zarr.json") and found == expected
+    expected = on_disk(series.store, "*")
+    for record in ("zarr.json", "_distrecon/zarr.json"):
+        assert found.pop(record) and expected.pop(record)
+    assert found == expected
 
 
 def test_a_series_with_a_distant_store(site, series):

@@ -20,12 +20,19 @@ def require_bokeh() -> None:
 
 
 def dashboard_link(client: "Client") -> str | None:
-    """None if the scheduler serves no dashboard. Dask would give a link even then."""
-    return plain_link(client.dashboard_link) if client.run_on_scheduler(_is_served) else None
+    """Return the link to the scheduler's dashboard, or None if it serves none. Dask would give a link even then."""
+    if not (host := client.run_on_scheduler(_serving_host)):
+        return None
+    link = client.dashboard_link
+    if client.scheduler and client.scheduler.address.startswith("inproc://") and host == "127.0.0.1":
+        # Dask takes the host from the scheduler's address, which within a process is only a label.
+        link = link.replace(client.scheduler.address.split("/")[2], host)
+    return plain_link(link)
 
 
-def _is_served(dask_scheduler: Any) -> bool:
-    return any("Bokeh" in type(served).__name__ for served in dask_scheduler.http_application.applications)
+def _serving_host(dask_scheduler: Any) -> str | None:
+    is_served = any("Bokeh" in type(served).__name__ for served in dask_scheduler.http_application.applications)
+    return (dask_scheduler.http_server.address or "any") if is_served else None
 
 
 def plain_link(link: Any) -> str | None:

@@ -86,7 +86,7 @@ def reopen(store: Store, job: Job, manifest: Mapping[str, Any], repair: bool) ->
         if faults := verify(store).faults:
             store.create(job, manifest)
         return len({fault.partition(":")[0].partition("/")[0] for fault in faults})
-    intact = _intact(store, job, present, repair)
+    intact = _intact(store, job, present, repair, is_complete)
     done = _blocks_of(job, manifest) if is_complete else store.done(manifest["fingerprint"]).read()
     broken = {
         name
@@ -120,14 +120,18 @@ def _blocks_of(job: Job, manifest: Mapping[str, Any]) -> dict[str, Done]:
     return {s.name: dict(enumerate(manifest["notes"].get(s.name, [{}] * len(s.blocks)))) for s in job.stages}
 
 
-def _intact(store: Store, job: Job, present: set[str], repair: bool) -> set[str]:
+def _intact(store: Store, job: Job, present: set[str], repair: bool, is_complete: bool) -> set[str]:
     """Drop the damaged files from those present. Without `repair`, only metadata is read, and damage raises."""
     intact, keys = set(present), {spec.key(name): name for name, spec in job.arrays.items()}
     found = store.folder.read_all_json([f"{key}/zarr.json" for key in keys if f"{key}/zarr.json" in present])
+    root = store.root() if repair else {}
     for key, name in keys.items():
         expected, file = array_metadata(job.arrays[name], job.sizes), f"{key}/zarr.json"
         try:
-            check_metadata(store, name, found.get(file, expected), expected)
+            check_metadata(store, name, found.get(file, expected), expected | {"attributes": {}})
+            if repair and is_complete and file in found and not job.arrays[name].scratch:
+                # Attributes may hold the time of planning, so they are compared with their copy in the root.
+                checked_metadata(store, [name], root)
         except DamageError:
             if not repair:
                 raise

@@ -84,9 +84,10 @@ def test_current_pages_are_kept_and_a_damaged_store_stops_no_other(cohort, page,
     assert page.locator(".scores tbody tr").count() == 4
     assert "fewer than 5" in page.inner_text("body")
 
-    root = json.loads((store / "zarr.json").read_text())
+    root = json.loads((store / "_distrecon/zarr.json").read_text())
     root["attributes"]["warnings"].append("a later warning")
-    (store / "zarr.json").write_text(json.dumps(root))
+    for group in (store, store / "_distrecon"):
+        (group / "zarr.json").write_text(json.dumps(root))
     assert "a later warning" in distrecon.report(cohort, quiet=True).read_text("utf-8")
     assert "a later warning" in (cohort / "reports/sub-02_qsm.html").read_text("utf-8")
 
@@ -105,11 +106,11 @@ def test_a_formula_stays_text_and_the_files_of_others_are_kept(cohort, page, tmp
     for name in ("index.html", "qc-reports/sub-01_qsm.html"):
         (out / name).parent.mkdir(exist_ok=True)
         (out / name).write_text("mine")
-    with pytest.raises(InputError, match="not a page that distrecon made"):
+    with pytest.raises(InputError, match="distrecon did not make it"):
         distrecon.report(out)
     page.goto(distrecon.report(out, out / "qc.html", quiet=True).as_uri())
     assert page.locator("#failures tr").first.locator("th, td").all_inner_texts() == [formula, "qsm failed", formula]
-    assert "not a page that distrecon made" in page.inner_text("#failures")
+    assert "distrecon did not make it" in page.inner_text("#failures")
     assert [(out / name).read_text() for name in ("index.html", "qc-reports/sub-01_qsm.html")] == ["mine"] * 2
 
 

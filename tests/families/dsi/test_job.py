@@ -152,7 +152,7 @@ def test_the_scale_and_the_order_of_volumes_do_not_matter(scan, tmp_path, scale)
 @pytest.mark.slow
 def test_blocks_and_workers_do_not_matter(scan, tmp_path, monkeypatch, cluster):
     monkeypatch.setattr(job, "_CLOSED_FORM_VOXELS", 12)
-    assert distrecon.dsi(scan.path, dry_run=True).stages[1]["blocks"] == 12
+    assert distrecon.dsi(scan.path, dry_run=True).stages[0]["blocks"] == 12
     assert_same_maps(distrecon.dsi(scan.path, tmp_path / "s.zarr", scheduler=cluster.address, quiet=True), scan.result)
 
 

@@ -263,7 +263,7 @@ def test_blocks_and_workers_do_not_change_the_result(tmp_path, coils, cluster, m
     path, _, expected = coils
     monkeypatch.setattr(arrays, "_BLOCK_BYTES", 8 * 256 * 24 * 13)
     monkeypatch.setattr(fids, "_STRETCH_BYTES", 8 * 24 * 24 * 2 * 100)
-    assert lipid(path, dry_run=True).stages[2]["blocks"] == 24
+    assert lipid(path, dry_run=True).stages[1]["blocks"] == 24
     found = lipid(path, tmp_path / "a.zarr", scheduler=cluster.address)
     for name in ("fid", "naa", "lipid_after"):
         assert gap(found[name], expected[name].values) < 1e-4

@@ -124,7 +124,7 @@ def test_blocks_workers_and_clusters_do_not_change_the_result(block, cluster, mo
     monkeypatch.setattr(slabs, "_BLOCK_VOXELS", 1)
     for name, options in {"one": {"workers": 1}, "far": {"scheduler": cluster.address}}.items():
         result = distrecon.t2(block.file, tmp_path / name, echo_spacing=10, quiet=True, **options)
-        assert result.attrs["stages"][2]["blocks"] == 3
+        assert result.attrs["stages"][1]["blocks"] == 3
         xr.testing.assert_allclose(result.compute(), block.result, rtol=1e-6)
 
 

@@ -101,7 +101,7 @@ def column():
 def test_slabs_leave_no_seam(column, prior, most, monkeypatch):
     signal, settings = column
     whole, halves = (fit(signal, spatial=prior, slab=slab, **settings) for slab in (None, 32))
-    assert [result.attrs["stages"][2]["blocks"] for result in (whole, halves)] == [1, 2]
+    assert [result.attrs["stages"][1]["blocks"] for result in (whole, halves)] == [1, 2]
     gaps = np.abs(whole["mwf"] - halves["mwf"]).values
     assert gaps[:, 31:33].mean() < most
     assert gaps.max() < 5 * most
