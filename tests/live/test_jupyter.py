@@ -112,7 +112,7 @@ def test_the_flag_serves_the_dashboard_on_loopback_and_no_other_run_does(series,
         wait_until(lambda handle=handle: "running," in str(distrecon.monitor(handle)))
         assert ("dashboard: http://127.0.0.1:" in str(distrecon.monitor(handle))) == dashboard
         listening = [c.laddr.ip for c in psutil.Process().net_connections() if c.status == psutil.CONN_LISTEN]
-        assert set(listening) == {"127.0.0.1"}
+        assert set(listening) <= {"127.0.0.1"} and (listening or not dashboard)
         assert handle.cancel()
 
 

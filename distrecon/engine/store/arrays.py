@@ -179,10 +179,8 @@ class StoredArray:
 
         def write_chunk(ends: tuple[tuple[int, int], ...]) -> None:
             index = tuple(itertools.starmap(slice, ends))
-            part = values[
-                *(slice(low - span.start, high - span.start) for (low, high), span in zip(ends, spans, strict=True)),
-                ...,
-            ]
+            within: Any = [slice(low - s.start, high - s.start) for (low, high), s in zip(ends, spans, strict=True)]
+            part = values[(*within, ...)]
             with reading_chunks(self.url, self.name):
                 run_here(self.values.setitem(index, part))
 

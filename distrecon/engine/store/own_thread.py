@@ -17,7 +17,7 @@ _local = threading.local()
 
 
 class _InlineLoop(asyncio.SelectorEventLoop):
-    def run_in_executor(self, executor: Any, func: Callable[..., Any], *args: Any) -> "asyncio.Future[Any]":
+    def run_in_executor(self, executor: Any, func: Callable[..., Any], *args: Any) -> Any:  # type: ignore[override]
         done = self.create_future()
         done.set_result(func(*args))
         return done
