@@ -13,6 +13,13 @@ class UnsuitedError(InputError):
     """The input is sound, and of a kind that the method is not for. A cohort skips it."""
 
 
+class FailedCheckError(InputError):
+    """The data shows that the result would be wrong. If a stage raises this, the store that was begun is removed."""
+
+    def __str__(self) -> str:
+        return f"{self.args[0]}. To go on all the same, add --force"
+
+
 class DamageError(DistreconError):
     """A store is not as it was written."""
 

@@ -55,6 +55,7 @@ class QsmKeywords(RunKeywords, total=False):
     mip_thickness: float | None
     separate: bool
     relaxometric_constant: float | None
+    force: bool
 
 
 class DsiKeywords(RunKeywords, total=False):

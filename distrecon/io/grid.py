@@ -50,10 +50,15 @@ class Grid:
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     @property
+    def scanner_axes(self) -> Array:
+        """The voxel axes as unit vectors in the scanner, one in each column."""
+        axes = (self.affine if self.scanner_affine is None else self.scanner_affine)[:3, :3]
+        return axes / np.linalg.norm(axes, axis=0)
+
+    @property
     def b0_direction(self) -> Array:
         """The scanner's z axis as a unit vector in voxel axes."""
-        axes = (self.affine if self.scanner_affine is None else self.scanner_affine)[:3, :3]
-        direction = axes[2] / np.linalg.norm(axes, axis=0)
+        direction = self.scanner_axes[2]
         return direction / np.linalg.norm(direction)
 
     def nearest_axes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:

@@ -146,7 +146,13 @@ def reciprocal(denominator: Floats) -> Floats:
 
 
 def symmetric_response(stencil: Floats, shape: Shape) -> Floats:
-    """The transfer function of a small centred stencil that is even along every axis."""
+    """Compute the transfer function of a small centred stencil that is the same at x and at −x."""
+    if not all(np.allclose(stencil, np.flip(stencil, axis), atol=1e-7) for axis in range(3)):
+        # Cosines along each axis do not span it.
+        wrapped = np.zeros(shape, np.float32)
+        places = ((np.arange(n) - n // 2) % length for n, length in zip(stencil.shape, shape, strict=True))
+        np.add.at(wrapped, np.ix_(*places), stencil)
+        return np.ascontiguousarray(forward(wrapped).real)
     response = stencil
     for axis in (2, 1, 0):
         reach = stencil.shape[axis] // 2

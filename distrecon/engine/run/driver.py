@@ -18,6 +18,7 @@ from distrecon.engine.store.heartbeat import ending
 from distrecon.engine.store.integrity import has_lost_files, reopen
 from distrecon.engine.store.lease import Lease, token_of
 from distrecon.engine.store.store import Store, fingerprint_of
+from distrecon.errors import FailedCheckError
 from distrecon.numerics.runtime.threads import check_cancelled
 from distrecon.settings import WorkOptions
 
@@ -150,5 +151,8 @@ def _noting_ending(store: Store, lease: Lease) -> Iterator[None]:
         # The storage may be what failed, and the store may be another run's by now.
         with suppress(Exception):
             if token_of(store.url) == lease.token and not store.require_manifest()["complete"]:
-                store.note_ending(ending(error))
+                if isinstance(error, FailedCheckError):
+                    store.discard()
+                else:
+                    store.note_ending(ending(error))
         raise

@@ -16,6 +16,7 @@ FORMAT_WITHOUT_RECORD = 1
 # By kind of store: the settings that some release lacked, each with the value that has the same effect as that.
 _ADDED_SETTINGS: Mapping[str, Mapping[str, Any]] = {
     "dsi-model": {"noise": None},
+    "qsm": {"force": False},
     "t2": {"slice_profile": "none"},
 }
 

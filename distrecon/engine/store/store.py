@@ -197,6 +197,13 @@ class Store:
         """Make the next run of the same job start afresh."""
         self.write_manifest({**self.require_manifest(), "complete": False, "state": "creating"})
 
+    def discard(self) -> None:
+        """Remove an unfinished store, and leave any files in it that distrecon did not make."""
+        self.forget_progress()
+        at_once(self.folder.remove, [*self.require_manifest()["arrays"], WORK], self.url)
+        self.folder.remove_files([_ROOT_FILE])
+        self.folder.remove(RECORD)
+
     def check_holds(self, fingerprint: str, state: str) -> None:
         """Raise if the store has moved on. A block may outlive its run, and a Dataset the result that it shows."""
         with self._looking:

@@ -88,6 +88,7 @@ class QsmSettings(Settings):
     relaxometric_constant: Annotated[float, Field(ge=0.01, le=1e5)] | None = setting(
         None, "for --separate: the R2′ of 1 ppm of sources, in 1/s (default: 137 at 3 T, in proportion to B0)", "X"
     )
+    force: bool = setting(False, "reconstruct a scan that a check of the data has refused")
 
     @field_validator("save")
     @classmethod

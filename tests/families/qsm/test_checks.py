@@ -9,7 +9,7 @@ from distrecon.families.qsm.methods.checks.findings import check_frame
 from distrecon.families.qsm.methods.checks.phase_faults import apparent_echo_times
 from distrecon.families.qsm.methods.checks.phase_sign import SignEvidence
 from distrecon.families.qsm.phantom.model import simulate_head
-from distrecon.families.qsm.stages import brain_mask, forward_field, reliable_mask, total_field
+from distrecon.families.qsm.stages import brain_mask, forward_field, reliable_mask, total_field, vsharp
 
 TIMES = np.array([4, 12, 20, 28])
 
@@ -34,6 +34,10 @@ def homodyne(signal, window, axes=(1, 2)):
         k = fft.fftfreq(signal.shape[axis], 1 / signal.shape[axis])
         np.moveaxis(spectrum, axis, -1)[...] *= np.cos(np.pi * k / window) ** 2 * (np.abs(k) < window / 2)
     return signal * np.exp(-1j * np.angle(fft.ifftn(spectrum, axes=axes)))
+
+
+def gaussian_homodyne(signal, sigma_mm, sizes):
+    return signal * np.exp(-1j * np.angle(ndimage.gaussian_filter(signal, (0, *np.divide(sigma_mm, sizes)))))
 
 
 @pytest.mark.parametrize("echoes", [slice(None), slice(2, 3)], ids=["four echoes", "one echo"])
@@ -79,6 +83,8 @@ FAULTS = {
     "filtered in 2-D": ("high-pass", lambda s: {"signal": homodyne(s["signal"], 64)}),
     "filtered in 3-D": ("high-pass", lambda s: {"signal": homodyne(s["signal"], 32, (1, 2, 3))}),
     "one filtered echo": ("high-pass", lambda s: {"signal": homodyne(s["signal"][2:3], 32), "times": [20]}),
+    "a Gaussian of 6 mm": ("looks high-pass", lambda s: {"signal": gaussian_homodyne(s["signal"], 6, s["sizes"])}),
+    "a Gaussian of 12 mm": ("looks high-pass", lambda s: {"signal": gaussian_homodyne(s["signal"], 12, s["sizes"])}),
     "a mask of air": ("noise", lambda s: {"mask": np.ones_like(s["mask"])}),
     "slices": ("slice", lambda s: turned(s, np.random.default_rng(0).normal(0, 0.4, (4, 1, 1, 72)))),
     "an open fringe": ("fringes", lambda s: turned(s, np.arctan2(Y - 45.5, X - 40.5), slice(2, 3))),
@@ -95,7 +101,24 @@ def test_a_fault_is_named_and_never_leads_to_a_flip(scan, fault):
     cause, spoil = FAULTS[fault]
     findings = check(**scan | spoil(scan))
     assert re.search(cause, " ".join(findings.warnings))
-    assert findings.sign.verdict == "unclear"
+    assert (findings.is_clear, findings.sign.verdict) == (True, "unclear")
+
+
+def test_weak_evidence_gives_only_a_warning(scan):
+    findings = check(**scan, tesla=0.6)
+    assert "--field-strength" in findings.warnings[0] and not findings.is_clear
+
+
+@pytest.mark.parametrize("has_background", [True, False])
+def test_a_phase_near_zero_with_a_bleed_at_the_surface_is_not_taken_for_filtered(scan, has_background):
+    """As after a good shim and a removal of the coil's phase."""
+    magnitude, mask, sizes = np.abs(scan["signal"]), scan["mask"], scan["sizes"]
+    field = total_field(magnitude, np.angle(scan["signal"]), TIMES, 3, mask).field
+    field = field if has_background else vsharp(field, mask, sizes).field
+    bleed = mask & (((np.indices(mask.shape).T - (57, 42, 44)) ** 2).sum(axis=-1).T < 49)
+    field += forward_field(0.8 * bleed, sizes, scan["b0_direction"], pad=8)
+    signal = magnitude * np.exp(0.8j * np.multiply.outer(TIMES, field - np.median(field[mask])))
+    assert check(**scan | {"signal": signal}).warnings == []
 
 
 def test_what_the_fit_removes_is_no_fault(scan):
@@ -105,7 +128,8 @@ def test_what_the_fit_removes_is_no_fault(scan):
 
 
 def test_the_true_echo_times_are_found(scan):
-    assert apparent_echo_times(np.angle(scan["signal"]), (4, 8, 20, 28), scan["mask"]) == pytest.approx(TIMES, abs=1)
+    times, error = apparent_echo_times(np.angle(scan["signal"]), (4, 8, 20, 28), scan["mask"])
+    assert times == pytest.approx(TIMES, abs=1) and error > 0.05
 
 
 def test_a_real_head(real_data):

@@ -1,4 +1,4 @@
-"""What a whole job does about the phase's sign, and about phase that it cannot map."""
+"""What a whole job does about the phase's sign."""
 
 import json
 
@@ -6,7 +6,6 @@ import nibabel as nib
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import ndimage
 
 import distrecon
 
@@ -61,13 +60,6 @@ def test_a_ge_scan_without_evidence_gets_a_warning_unless_a_sign_is_given(small,
     for sidecar in scan.glob("*.json"):
         sidecar.write_text(json.dumps(json.loads(sidecar.read_text()) | {"Manufacturer": "Siemens"}))
     assert distrecon.qsm(scan, method="tkd", quiet=True).warnings == []
-
-
-def test_filtered_phase_is_named(head, tmp_path):
-    echoes, affine = head[0][..., 0], head[1]
-    filtered = echoes * np.exp(-1j * np.angle(ndimage.gaussian_filter(echoes, (0, 1.5, 1.5, 0))))
-    (warning,) = distrecon.qsm(written(tmp_path, filtered, affine), method="tkd", quiet=True).warnings
-    assert "high-pass" in warning
 
 
 def test_a_field_strength_that_the_scanners_frequency_belies_gets_a_warning(real_data):

@@ -4,7 +4,7 @@ import numpy as np
 
 from distrecon.engine.job import BlockIO
 from distrecon.engine.notes import Notes
-from distrecon.errors import DistreconError
+from distrecon.errors import DistreconError, FailedCheckError
 from distrecon.numerics.arrays import Floats, Mask, leading, pad_to
 from distrecon.numerics.runtime.blas import blas_threads
 from distrecon.numerics.runtime.threads import parallel_map, side_by_side
@@ -80,6 +80,10 @@ def first_field(setup: Setup, io: BlockIO) -> FirstField:
     if not reliable.any():
         raise DistreconError("the field is reliable nowhere in the mask. Check the mask and --phase-range")
     found = check_frame(*echoes, setup.echo_times_ms, brain, fit, reliable, setup.voxel_size_mm, setup.b0_direction)
+    # A direction that the user gave is final.
+    is_settled = found.blames_b0 and setup.settings.b0_direction is not None
+    if found.is_clear and not (setup.settings.force or is_settled):
+        raise FailedCheckError(found.warnings[0])
     negated, warning = _settle_sign(setup, found.sign)
     io.write("reliable", reliable)
     io.write("total", -fit.field if negated else fit.field, time=0)

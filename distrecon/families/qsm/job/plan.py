@@ -29,7 +29,7 @@ _SLAB_MM, _SMALL_BRAIN_MM = 9.0, 130.0
 
 
 def plan(inputs: QsmInputs, settings: QsmSettings) -> Job:
-    """Every refusal of bad input happens here, before a store is touched."""
+    """Plan the job, and refuse bad input. Only the checks of the fitted field come later, in the first stage."""
     found: Echoes | GivenField
     if inputs.r2 is not None and not settings.separate:
         raise InputError("--r2 is for χ-separation. Add --separate")
@@ -40,7 +40,7 @@ def plan(inputs: QsmInputs, settings: QsmSettings) -> Job:
         setup = _plan_echoes(found, inputs, settings)
     else:
         _refuse_unused(inputs, settings)
-        found = read_local_field(inputs)
+        found = read_local_field(inputs, settings.force)
         setup = _plan_local_field(found, settings, inputs.reference is not None)
     grid, window, usable = found.layout.grid, found.window, found.brain
     constants = {"brain": found.brain, "edges": _edges(setup.settings, found), **found.layout.coordinates}
@@ -132,9 +132,8 @@ def _kept(setup: Setup, brain: Mask) -> Mask:
 
 
 def _to_scanner(grid: Grid, window: Window) -> tuple[tuple[float, ...], ...]:
-    axes = (grid.affine if grid.scanner_affine is None else grid.scanner_affine)[:3, :3]
-    # The nearest directions that are at right angles, since a shear is ignored.
-    left, _, right = np.linalg.svd(axes / np.linalg.norm(axes, axis=0))
+    # Registration works on the nearest axes that are at right angles.
+    left, _, right = np.linalg.svd(grid.scanner_axes)
     return tuple(window.direction(row) for row in left @ right)
 
 

@@ -7,9 +7,14 @@ from distrecon.numerics.arrays import Floats, Shape, Vector, as_floats, corner, 
 from distrecon.numerics.gradient import gradient_energy
 from distrecon.numerics.runtime.jit import kernel
 
+from .shear import inverse_metric
+
 
 class Dipole:
-    """The transfer functions of one grid: D = 1/3 − (k·b)²/|k|², zero at k = 0, and E²."""
+    """The transfer functions of one grid: D = 1/3 − (k·b)²/|k|², zero at k = 0, and E².
+
+    `b0_direction` holds the cosines between B0 and the grid's axes, up to a factor.
+    """
 
     def __init__(self, shape: Shape, voxel_size_mm: Vector, b0_direction: Vector):
         self.shape = shape
@@ -17,21 +22,24 @@ class Dipole:
         self.b0_direction = b0_direction
         self.voxel_mm = float(np.prod(voxel_size_mm) ** (1 / 3))
         """The edge of a cube of the voxel's volume."""
-        direction = np.asarray(b0_direction, float) / np.linalg.norm(b0_direction)
-        self._axes = []
-        for n, kept, size, cosine in zip(shape, fft.half_shape(shape), voxel_size_mm, direction, strict=True):
-            k = np.fft.fftfreq(n, size)[:kept]
+        metric, cosines = inverse_metric(voxel_size_mm), np.asarray(b0_direction, float)
+        direction = metric @ cosines / np.sqrt(cosines @ metric @ cosines)
+        self._axes, self._cross = [], as_floats(2 * metric[[0, 0, 1], [1, 2, 2]])
+        for axis, (n, kept) in enumerate(zip(shape, fft.half_shape(shape), strict=True)):
+            k = np.fft.fftfreq(n, voxel_size_mm[axis])[:kept]
             # The Nyquist frequency is +k and −k at once. Averaging the two, which cancels its cross
             # terms, keeps D even for an oblique B0, and so keeps the operator real and symmetric.
             nyquist = 2 * np.arange(kept) == n
-            along = k * cosine
-            self._axes.append(as_floats([k**2, along * ~nyquist, along**2 * nyquist]))
+            along = k * direction[axis]
+            self._axes.append(
+                as_floats([metric[axis, axis] * k**2, along * ~nyquist, along**2 * nyquist, k * ~nyquist])
+            )
 
     def kernel(self, rows: slice = slice(None)) -> Floats:
         """D on `[:, rows]` of the half spectrum."""
         x, y, z = self._axes
         y = np.ascontiguousarray(y[:, rows])
-        _dipole(x, y, z, values := np.empty((x.shape[1], y.shape[1], z.shape[1]), np.float32))
+        _dipole(x, y, z, self._cross, values := np.empty((x.shape[1], y.shape[1], z.shape[1]), np.float32))
         return values
 
     def energy(self, rows: slice = slice(None)) -> Floats:
@@ -56,13 +64,16 @@ def _damped_inverse(values: Floats, energy: Floats, weight: np.float32) -> None:
 
 
 @kernel
-def _dipole(x: Floats, y: Floats, z: Floats, out: Floats) -> None:
+def _dipole(x: Floats, y: Floats, z: Floats, cross: Floats, out: Floats) -> None:
+    """Fill in D. `cross` holds the factors of kx·ky, kx·kz and ky·kz in |k|², which only a shear has."""
     for i in range(x.shape[1]):
         for j in range(y.shape[1]):
             norm, along, nyquist = x[0, i] + y[0, j], x[1, i] + y[1, j], x[2, i] + y[2, j]
+            norm += cross[0] * x[3, i] * y[3, j]
+            slope = cross[1] * x[3, i] + cross[2] * y[3, j]
             for k in range(z.shape[1]):
                 projection = along + z[1, k]
-                total = norm + z[0, k]
+                total = norm + z[0, k] + slope * z[3, k]
                 value = np.float32(1 / 3) - (projection * projection + nyquist + z[2, k]) / total
                 out[i, j, k] = value if total > 0 else np.float32(0)
 

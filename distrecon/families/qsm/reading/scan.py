@@ -8,10 +8,10 @@ import numpy as np
 
 from distrecon.anatomy.brain_mask import brain_on
 from distrecon.constants import PROTON_MHZ_PER_T
-from distrecon.errors import InputError
+from distrecon.errors import FailedCheckError, InputError
 from distrecon.families.layout import Layout
 from distrecon.families.memory import check_memory
-from distrecon.io.images import open_image, read_mask
+from distrecon.io.images import open_image, read_mask, scaled
 from distrecon.io.limits import FRAMES
 from distrecon.io.scan.echoes import open_scan
 from distrecon.io.scan.reader import ScanReader
@@ -21,11 +21,12 @@ from distrecon.io.staged import StagedScan
 from distrecon.io.window import Window
 from distrecon.numerics.arrays import Floats, Mask
 
+from ..methods.shear import ShearedVoxel
 from ..methods.total_field import alternating_axis
 from ..settings import QsmInputs
 
-# Tissue fields are below 1 ppm. In Hz or radians they are tens of times larger.
-_LARGEST_FIELD_PPM = 20
+# Air, which is 9.4 ppm from tissue, makes at most two thirds of that. In Hz a tissue's field is larger.
+_LARGEST_FIELD_PPM = 7
 # The mean magnitude, the mask, the edges and their copies on the window.
 _PLAN_VOXEL_BYTES = 20
 
@@ -47,7 +48,9 @@ class Checked:
 
     @property
     def voxel_size_mm(self) -> tuple[float, ...]:
-        return self.window.lengths(self.layout.grid.voxel_size_mm)
+        grid = self.layout.grid
+        axes = np.array([self.window.direction(row) for row in grid.scanner_axes])
+        return ShearedVoxel.of(self.window.lengths(grid.voxel_size_mm), axes.T @ axes)
 
 
 @dataclass
@@ -108,7 +111,7 @@ def read_echoes(inputs: QsmInputs) -> Echoes:
     return Echoes(layout, window, brain, magnitude, entries, reader.settings(), inferred, warnings, reader, alternating)
 
 
-def read_local_field(inputs: QsmInputs) -> GivenField:
+def read_local_field(inputs: QsmInputs, force: bool) -> GivenField:
     image = open_image(inputs.local_field, "local_field")
     if sum(n > 1 for n in image.extra) > 1:
         raise InputError(f"{image.name}: a local field has at most one axis beyond x, y and z")
@@ -119,9 +122,6 @@ def read_local_field(inputs: QsmInputs) -> GivenField:
     check_memory(image, 2, _PLAN_VOXEL_BYTES)
     staged, (seen,) = stage_with_ranges([image])
     entries, warnings = staged.entries("local_field"), []
-    largest = max(map(abs, seen.scaled_ends))
-    if largest > _LARGEST_FIELD_PPM:
-        warnings.append(f"the local field reaches {largest:.3g}, which is very large for ppm. Is it in Hz?")
     if seen.not_finite:
         warnings.append(f"{seen.not_finite:,} values are NaN or infinite. Lone ones were interpolated; the rest are 0")
 
@@ -131,6 +131,14 @@ def read_local_field(inputs: QsmInputs) -> GivenField:
         mask, entry = read_mask(inputs.mask, "mask", grid)
         brain = window.take(mask)
         entries.append(entry)
+    if max(map(abs, seen.scaled_ends)) > _LARGEST_FIELD_PPM:
+        first_frame = window.take(scaled(image, staged.volume(0)))[brain]
+        # A few wild voxels say nothing of the unit.
+        if (large := np.quantile(np.abs(np.nan_to_num(first_frame, posinf=0, neginf=0)), 0.999)) > _LARGEST_FIELD_PPM:
+            fault = f"the local field reaches {large:.3g}, which is very large for ppm. If it is in Hz, convert it"
+            if not force:
+                raise FailedCheckError(f"{image.name}: {fault}")
+            warnings.append(fault)
     if inputs.mag:
         scan = open_scan(QsmInputs(mag=inputs.mag))
         first = scan.leading[0]

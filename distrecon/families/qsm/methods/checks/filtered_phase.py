@@ -7,41 +7,70 @@ import scipy.fft
 from scipy import ndimage
 
 from distrecon.numerics.arrays import Floats, Mask, Vector, leading, sample_voxels
+from distrecon.numerics.separable import smooth
+
+from ..background import pdf
+from ..unwrap import wrap
+from .coarse import CoarseScan, coarse_scan
 
 _PLANES = 12
 _LEAST_WIDTH_VOXELS = 20
 # In cycles across the brain. A window of 32 or more removes the first band, and leaves much of the second.
 _LONG_WAVES, _SHORT_WAVES = (1, 2.5), (5, 10)
+_LEAST_COHERENCE, _MOST_MEAN_RAD = 0.5, 0.15
+# Noise has a redness of 1, and a background above 4. Noise and tissue have a rim of 1.
+_BELOW_NOISE, _BELOW_BACKGROUND, _MOST_RIM = 0.65, 2.2, 1.3
+# At about 5 mm, a head's local share is up to 0.15 after a third-order shim, and 0.3 to 1 after a filter.
+_COARSE_VOXELS, _MOST_LOCAL_SHARE = 40_000, 0.27
 
 
 class _Planes(NamedTuple):
     redness: float
     """The amplitude of long waves in the phase over that of short ones."""
     rim: float
-    """The ninth decile of the phase's size at the mask's edge, over its median within. Noise has 2.4."""
+    """The median size of the phase at the mask's edge over that within. A bleed changes too little of the edge."""
 
 
-def is_high_pass_filtered(magnitude: Floats, phase: Floats, mask: Mask, voxel_size_mm: Vector) -> bool:
+def is_high_pass_filtered(
+    magnitude: Floats, phase: Floats, mask: Mask, reliable: Mask, voxel_size_mm: Vector, b0_direction: Vector
+) -> bool:
     """Judge one echo, with its wrapped phase in radians.
 
-    The filter leaves a phase that is nearly the same everywhere. So do a good shim and a phantom with no
-    background, and the spectrum within planes tells them apart. Its long waves are about six times as
-    strong as its short ones if there are sources outside the brain, two or more times if there is only
-    tissue, and as strong if there is only noise. A filtered phase either has weaker long waves than noise
-    has, or it has the strong rim that outside sources leave without their long waves.
+    The model: the filter leaves a phase near zero, and of the background field only a band along the brain's surface.
+    A narrow kernel leaves that band without the background's long waves. A wide one looks like a good shim, but
+    what a shim leaves is still the field of sources outside the brain, and the filter's band is not. A simulation
+    may have had no background: the filter then shows only if it has left the long waves weaker than those of noise.
     """
     index = np.unravel_index(sample_voxels(mask, 4000), mask.shape)
     total = np.sum(magnitude[index] * np.exp(1j * phase[index]))
-    if abs(total) <= 0.6 * magnitude[index].sum():
+    if abs(total) <= _LEAST_COHERENCE * magnitude[index].sum():
         return False
-    views = (_planes(axis, magnitude, phase, float(np.angle(total)), mask, voxel_size_mm) for axis in range(3))
-    return any(v.redness < 0.65 or (v.redness < 2.7 and v.rim > max(4, 2.9 * v.redness)) for v in views if v)
+    mean = float(np.angle(total))
+    views = list(filter(None, (_planes(axis, magnitude, phase, mean, mask, voxel_size_mm) for axis in range(3))))
+    if any(view.redness < (_BELOW_BACKGROUND if view.rim > _MOST_RIM else _BELOW_NOISE) for view in views):
+        return True
+    # Where a file stores the phase from 0 to 2π, zero may have become π.
+    if abs(np.sin(mean)) > _MOST_MEAN_RAD or not any(view.rim > _MOST_RIM for view in views):
+        return False
+    coarse = coarse_scan(wrap(phase - np.float32(mean)), magnitude, reliable, voxel_size_mm, _COARSE_VOXELS)
+    return _local_share(coarse, b0_direction) > _MOST_LOCAL_SHARE
+
+
+def _local_share(scan: CoarseScan, b0_direction: Vector) -> float:
+    """Measure the share of the smoothed field that no sources outside the mask explain."""
+    if not scan.inner.any():
+        return 0
+    local = pdf(scan.field, scan.mask, scan.voxel_size_mm, b0_direction)
+    weights = smooth(local.mask, 1)[local.mask]
+    smoothed = (smooth(field * local.mask, 1)[local.mask] / weights for field in (local.field, scan.field))
+    left, whole = (np.median(np.abs(values - np.median(values))) for values in smoothed)
+    return float(left / (whole + 1e-20))
 
 
 def _planes(
     axis: int, magnitude: Floats, phase: Floats, mean_phase: float, mask: Mask, voxel_size_mm: Vector
 ) -> _Planes | None:
-    """Of planes across `axis`, or None if they are too small to judge."""
+    """Measure the planes across `axis`. Return None if they are too small to judge."""
     magnitude, phase, mask = leading(axis, magnitude, phase, mask)
     areas, sizes = np.count_nonzero(mask, axis=(1, 2)), np.delete(voxel_size_mm, axis)
     width_mm = np.sqrt(areas.max() * sizes.prod())
@@ -62,5 +91,5 @@ def _planes(
     long, short = (
         power[:, (cycles >= low) & (cycles < high)].mean(axis=1) for low, high in (_LONG_WAVES, _SHORT_WAVES)
     )
-    outer, inner = np.quantile(np.abs(image[rim]), 0.9), np.median(np.abs(image[mask & ~rim]))
+    outer, inner = np.median(np.abs(image[rim])), np.median(np.abs(image[mask & ~rim]))
     return _Planes(float(np.sqrt(np.median(long / (short + 1e-20)))), float(outer / (inner + 1e-20)))

@@ -47,8 +47,8 @@ def roughness(unwrapped: Floats, mask: Mask) -> Roughness:
     return Roughness(min(*rough, 1), max(rough) - min(rough), cut * float(np.cbrt(np.count_nonzero(mask))))
 
 
-def apparent_echo_times(phase: Floats, echo_times_ms: Vector, mask: Mask) -> Array | None:
-    """The times at which the echoes seem to have been taken, in ms, if they are not the stated ones.
+def apparent_echo_times(phase: Floats, echo_times_ms: Vector, mask: Mask) -> tuple[Array, float]:
+    """Estimate the echo times in ms, and the share of their range by which the stated ones are surely wrong.
 
     The model: the step in phase between two voxels grows in proportion to time. That fixes the times up
     to an offset and a scale, so it takes three echoes, and their range is taken as stated.
@@ -66,12 +66,12 @@ def apparent_echo_times(phase: Floats, echo_times_ms: Vector, mask: Mask) -> Arr
             steps -= steps.mean(axis=-1, keepdims=True)
             pairs.append(steps - steps.mean(axis=0))
     if not pairs:
-        return None
+        return times, 0
     here, beside = np.moveaxis(np.concatenate(pairs, axis=-1), 1, 0).astype(float)
     products = here * (np.linalg.eigh(here @ beside.T + beside @ here.T)[1][:, -1] @ beside)
     growth, error = products.mean(axis=1), products.std(axis=1) / np.sqrt(products.shape[1])
     misfit = np.abs(growth - np.polyval(np.polyfit(times, growth, 1), times))
-    if not np.any(misfit > 0.05 * np.ptp(growth) + 5 * error):
-        return None
+    if (excess := np.max(misfit - 5 * error)) <= 0 or not np.ptp(growth):
+        return times, 0
     growth *= np.copysign(1, np.polyfit(times, growth, 1)[0])
-    return times[0] + np.ptp(times) * (growth - growth.min()) / np.ptp(growth)
+    return times[0] + np.ptp(times) * (growth - growth.min()) / np.ptp(growth), float(excess / np.ptp(growth))
