@@ -4,32 +4,38 @@ import numpy as np
 
 from distrecon.numerics.arrays import Floats, Mask, Vector, as_floats, as_mask, leading, sample_voxels
 from distrecon.numerics.gradient import Edges
-from distrecon.numerics.morphology import THIN, close, erode, fill_holes, sphere
+from distrecon.numerics.morphology import THIN, close, dilate, erode, fill_holes, sphere
 from distrecon.numerics.runtime.threads import parallel_map, side_by_side
 
 _MIN_PRECISION = 0.55
 _LEAST_DEPTH_MM = 0.45
 _RIM_VOXELS = 4
 _VEIN_VOXELS = 2
+_CORE_VOXELS, _SHELL_VOXELS = 1.5, 5
 _ROUNDING = 1e-5
 
 
 def reliable_mask(mask: Mask, precision: Floats, unwrapped: Floats, largest_step: float = 1.5) -> Mask:
-    """The mask, less those parts of its rim where the signal is lost or the phase turns too fast.
+    """Remove from a mask the parts of its rim where the signal is lost or the phase turns too fast.
 
-    Both happen next to air. They also happen in veins and bleeds, but these are what the map is
-    for, so gaps that are enclosed, or thin and deep, are kept. `largest_step` is in radians per voxel.
+    Both happen next to air. They also happen in veins and bleeds, which are what the map is for. So a gap is kept if it
+    is enclosed, or thin and deep, or lies around a dark core with a smooth phase: near air the signal is lost because
+    the phase is steep, and in a haematoma because it decays. `largest_step` is in radians per voxel.
     """
     mask = mask & (precision > 0)
     if not mask.any():
         return mask
     good = mask & (precision > _MIN_PRECISION * np.median(precision.ravel()[sample_voxels(mask)]))
+    smooth = mask.copy()
     for axis in range(3):
-        phase, inside, keep = leading(axis, unwrapped, mask, good)
+        phase, inside, keep = leading(axis, unwrapped, mask, smooth)
         gentle = ~((np.abs(phase[1:] - phase[:-1]) > largest_step) & inside[1:] & inside[:-1])
         keep[1:] &= gentle
         keep[:-1] &= gentle
-    vein, rim = (sphere(radius, (1, 1, 1), mask.shape) for radius in (_VEIN_VOXELS, _RIM_VOXELS))
+    dark, good = smooth & ~good, smooth & good
+    core, vein, rim = (sphere(r, (1, 1, 1), mask.shape) for r in (_CORE_VOXELS, _VEIN_VOXELS, _RIM_VOXELS))
+    if (cores := erode(dark, core)).any():
+        good |= mask & dilate(cores, sphere(_SHELL_VOXELS, (1, 1, 1), mask.shape))
     closed, deep = side_by_side(lambda: close(good, vein), lambda: erode(mask, rim, beyond=True))
     return fill_holes(good | (closed & deep)) & mask
 
