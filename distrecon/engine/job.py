@@ -96,6 +96,8 @@ class Stage:
     blocks: Sequence[Block] = (Block(),)
     memory_bytes: int = 0
     """The most that one block needs."""
+    may_refuse: bool = False
+    """Whether this first stage, of one block, may raise a FailedCheckError."""
 
 
 @dataclass(frozen=True)

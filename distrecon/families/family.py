@@ -85,6 +85,8 @@ class Family:
     """What its stores say they hold, if not its name."""
     bad_frames: Callable[[Mapping[str, Any]], Sequence[int]] | str | None = None
     """From a store's attributes, the frames whose maps are of no use. A table of regions has no values for them."""
+    recovery: Callable[[Mapping[str, Any]], Mapping[str, float]] | str | None = None
+    """From a store's attributes, the share of the true value that each map recovers, if a thin slab lowers it."""
     exported_as: Mapping[str, str] = field(default_factory=dict)
     """By array, the name of its NIfTI file, where that differs."""
 

@@ -28,6 +28,9 @@ REGION_COLUMNS = (
     *(*SCAN_COLUMNS, "map", "units", "label", "name", "frame", "time_s"),
     *("voxels", "volume_ml", "coverage", "mean", "median", "sd"),
 )
+RECOVERY_COLUMN = "recovery"
+"""Follows these in a table that has a scan of a thin slab."""
+_REGION_HEADINGS = (REGION_COLUMNS, (*REGION_COLUMNS, RECOVERY_COLUMN))
 _TRACTS_MARK = re.compile(rb"distrecon [0-9a-f]{8}")
 # In a gzip header with no time stamp: in its extra field, or up to version 0.4 in its comment.
 _IMAGE_MARK = re.compile(rb"\x1f\x8b\x08(?:\x04\0{5}\xff..DR..|\x10\0{5}\xff)distrecon ([^\0]*)", re.DOTALL)
@@ -114,7 +117,7 @@ _MARKS: Mapping[Kind, Callable[[Path], str | None]] = {
     "gradients": _gradients,
     "tracts": _tracts,
     "page": _starting_with(PAGE_MARK),
-    "regions": _starting_with(*(separator.join(REGION_COLUMNS) + "\n" for separator in "\t,")),
+    "regions": _starting_with(*(separator.join(names) + "\n" for separator in "\t," for names in _REGION_HEADINGS)),
     "summary": _starting_with("\t".join([*SCAN_COLUMNS, "status"])),
     "sidecar": _sidecar,
 }

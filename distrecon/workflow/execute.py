@@ -12,7 +12,7 @@ from distrecon.engine.cluster.capacity import Capacity, format_bytes
 from distrecon.engine.job import Job
 from distrecon.engine.progress import Progress
 from distrecon.engine.run.control import control
-from distrecon.engine.run.driver import next_step, run
+from distrecon.engine.run.driver import check_before_replacing, next_step, run
 from distrecon.engine.store.reading import open_contents, open_dataset, open_input
 from distrecon.engine.store.store import Store, fingerprint_of
 from distrecon.errors import InputError
@@ -127,6 +127,8 @@ def checked_plan(
         naming = as_exported(naming, job.kind)
         maps = [naming(name) for name, spec in job.arrays.items() if not spec.scratch and spec.dims[:3] == SPACE]
         check_targets(maps, gradient_tables(job.constants, job.attrs, naming), fingerprint, job.inputs, overwrite)
+    if step == "replace":
+        check_before_replacing(job)
     return job
 
 

@@ -96,7 +96,7 @@ def test_the_imaging_frequency_refines_a_rounded_field_strength(small, tmp_path)
 def test_one_slice_takes_a_2d_mask(small, tmp_path):
     folder = save_bids(tmp_path / "in", small.magnitude[..., 22], small.phase[..., 22], small.affine, small.times)
     mask = save(tmp_path / "mask.nii", small.head.brain[..., 22].astype("f4"), small.affine)
-    result = distrecon.qsm(folder, mask=mask, quiet=True)
+    result = distrecon.qsm(folder, mask=mask, force=True, quiet=True)
     np.testing.assert_array_equal(result.brain_mask[..., 0], small.head.brain[..., 22])
 
 

@@ -1,6 +1,7 @@
 """Runs a job's unfinished blocks, stage by stage."""
 
 import math
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -24,7 +25,7 @@ from distrecon.settings import WorkOptions
 
 from .block_io import Task
 from .control import control
-from .executor import Executor, Work
+from .executor import Executor, Shared, Work
 from .mapping import map_blocks
 from .session import executing
 from .sharing import check_inputs_unchanged, share_scans
@@ -52,6 +53,17 @@ def run(job: Job, store: Store, options: WorkOptions, progress: Progress) -> Non
             control().places.append(store.url)
             if has_blocks:
                 _run_stages(job, store, executor, lease, progress)
+
+
+def check_before_replacing(job: Job) -> None:
+    """Run a first stage that may refuse the input in a temporary store, so that a refusal costs no earlier result."""
+    if job.stages and (stage := job.stages[0]).may_refuse:
+        with tempfile.TemporaryDirectory(prefix="distrecon-") as folder:
+            (store := Store(folder)).create(job, {})
+            task = Task(
+                store, fingerprint_of(job), job.arrays, job.sizes, (), stage.name, stage.compute, stage.writes, {}
+            )
+            task(Shared(), ([(0, stage.blocks[0])], math.inf))
 
 
 def plan_and_run(

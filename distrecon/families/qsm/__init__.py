@@ -40,4 +40,5 @@ QSM = Family(
     ),
     previews=("chi", "r2star"),
     bad_frames=f"{__name__}.job.notes:bad_frames",
+    recovery=f"{__name__}.job.notes:recovery",
 )

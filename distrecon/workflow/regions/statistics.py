@@ -14,6 +14,7 @@ from distrecon.families.family import load as load_part
 from distrecon.io.grid import SPACE, Grid
 from distrecon.io.labels.image import Labels, read_labels
 from distrecon.io.labels.resampling import share_in_view
+from distrecon.io.ownership import RECOVERY_COLUMN
 from distrecon.numerics.arrays import Array, Mask
 from distrecon.numerics.runtime.threads import check_cancelled, parallel_map
 
@@ -97,7 +98,11 @@ def measure(result: xr.Dataset, request: Request, frames: range | None = None) -
             f"{100 * outside:.0f} % of the labelled voxels lie outside the result's mask. Check that {labels.file} "
             "is registered to the scan"
         )
-    return Measured(pd.concat(tables, ignore_index=True).assign(method=kind or None), warnings)
+    rows = pd.concat(tables, ignore_index=True).assign(method=kind or None)
+    if recovery := (load_part(family.recovery)(result.attrs) if family and family.recovery else {}):
+        rows[RECOVERY_COLUMN] = rows["map"].map(recovery)
+        warnings.append(f"the scan is a thin slab, so its values are too low. See the column {RECOVERY_COLUMN}")
+    return Measured(rows, warnings)
 
 
 def _is_mask(result: xr.Dataset, name: Any) -> bool:

@@ -6,27 +6,31 @@ from pathlib import Path
 import pandas as pd
 
 from distrecon.errors import InputError
-from distrecon.io.ownership import REGION_COLUMNS, check_replaceable
+from distrecon.io.ownership import RECOVERY_COLUMN, REGION_COLUMNS, check_replaceable
 from distrecon.io.text.tables import text_cell
 from distrecon.storage import is_taken, write_whole
 
 _TEXTS = ("participant_id", "session_id", "scan", "method", "map", "units", "name")
 _COUNTS = {"label": "int64", "frame": "Int64", "voxels": "int64"}
+_COLUMNS = (*REGION_COLUMNS, RECOVERY_COLUMN)
 _MISSING = "n/a"
 
 
 def as_bytes(table: pd.DataFrame, separator: str = "\t") -> bytes:
     texts = {name: table[name].map({t: text_cell(t) for t in table[name].dropna().unique()}) for name in _TEXTS}
-    cells = table.assign(**texts).astype(_COUNTS)[list(REGION_COLUMNS)]
+    cells = table.assign(**texts).astype(_COUNTS)[[name for name in _COLUMNS if name in table]]
     text: str = cells.to_csv(sep=separator, na_rep=_MISSING, float_format="%.7g", index=False, lineterminator="\n")
     return text.encode(errors="replace")
 
 
 def from_bytes(content: bytes, separator: str = "\t") -> pd.DataFrame:
     """Parse a table, or raise a ValueError."""
-    types = dict.fromkeys(REGION_COLUMNS, "float64") | dict.fromkeys(_TEXTS, "object") | _COUNTS
-    options = {"usecols": REGION_COLUMNS, "dtype": types, "na_values": [_MISSING], "keep_default_na": False}
-    return pd.read_csv(io.BytesIO(content), sep=separator, **options)
+    types = dict.fromkeys(_COLUMNS, "float64") | dict.fromkeys(_TEXTS, "object") | _COUNTS
+    options = {"dtype": types, "na_values": [_MISSING], "keep_default_na": False}
+    table = pd.read_csv(io.BytesIO(content), sep=separator, usecols=_COLUMNS.__contains__, **options)
+    if not set(REGION_COLUMNS) <= set(table):
+        raise ValueError("a column is missing")
+    return table
 
 
 def read_table(path: Path) -> pd.DataFrame:

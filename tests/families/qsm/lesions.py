@@ -10,7 +10,7 @@ from ...helpers import positions
 
 
 def with_lesion(direction, radius_mm, depth_mm, chi=0.8, r2star=110, voxel_size=(2, 2, 2), **scan):
-    """The ball's centre lies `depth_mm` below the surface, and the brain clips it. Gives the head and the ball's core."""
+    """Return a head and the core of its ball, whose centre is `depth_mm` below the surface. The brain clips it."""
     draw, found = model._detailed_matter, {}
 
     def add(shape, sizes, *more, **options):

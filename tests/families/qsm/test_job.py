@@ -171,7 +171,10 @@ def test_each_step_of_drift_removal_steadies_the_field(series):
 def test_a_thin_slab_runs(small, tmp_path, slices, method):
     part = np.s_[..., 21 : 21 + slices]
     folder = save_bids(tmp_path, small.magnitude[part], small.phase[part], small.affine, small.times)
-    result = distrecon.qsm(folder, method=method, quiet=True)
+    if slices < 5:
+        with pytest.raises(distrecon.InputError, match=r"fewer than 5 slices.*--force"):
+            distrecon.qsm(folder, method=method, quiet=True)
+    result = distrecon.qsm(folder, method=method, force=slices < 5, quiet=True)
     assert result.mask.values.sum() > 0.5 * small.head.brain[part].sum()
     assert 0.003 < result.chi.values[result.mask].std() < 0.2
-    assert any("so few slices" in warning for warning in result.warnings) == (slices < 5)
+    assert any("fewer than 5 slices" in warning for warning in result.warnings) == (slices < 5)

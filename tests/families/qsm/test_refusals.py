@@ -11,7 +11,7 @@ import distrecon
 from distrecon import InputError
 from distrecon.families.qsm.stages import forward_field
 
-from ...helpers import save, save_bids
+from ...helpers import save, save_bids, snapshot
 
 
 def filtered(signal, sigma_mm, affine):
@@ -39,13 +39,12 @@ def test_a_refusal_leaves_nothing_and_force_goes_on(swi_export, tmp_path, cli):
     assert cli(*command).code == 2
 
 
-def test_a_refusal_keeps_the_users_files_in_a_store(swi_export, small, tmp_path):
-    store = tmp_path / "chi.zarr"
-    distrecon.qsm(small.folder, store, method="tkd", quiet=True)
-    (store / "notes.txt").write_text("mine")
+def test_a_refusal_keeps_the_result_that_was_to_be_overwritten(swi_export, small, tmp_path):
+    distrecon.qsm(small.folder, store := tmp_path / "chi.zarr", method="tkd", quiet=True)
+    before = snapshot(store)
     with pytest.raises(InputError, match="high-pass"):
         distrecon.qsm(swi_export, store, overwrite=True, quiet=True)
-    assert [path.name for path in store.iterdir()] == ["notes.txt"]
+    assert snapshot(store) == before
 
 
 @pytest.mark.slow

@@ -111,7 +111,8 @@ def stages(setup: Setup, sizes: Mapping[str, int], arrays: Mapping[str, ArraySpe
     def stage(name: str, compute: Any, writes: tuple[str, ...], blocks: list[Block], voxels: float) -> Stage:
         """`voxels` is the float32 values that the maths holds; writing a result adds two whole grids."""
         memory = int(4 * (voxels + 2 * math.prod(window.grid_shape)))
-        return Stage(name, partial(compute, setup), tuple(name for name in writes if name in arrays), blocks, memory)
+        written, may_refuse = tuple(name for name in writes if name in arrays), compute is first_field
+        return Stage(name, partial(compute, setup), written, blocks, memory, may_refuse and not settings.force)
 
     stages = []
     size = math.prod(window.shape)

@@ -52,3 +52,10 @@ class Calibration(Notes):
 class Inversion(Iterations):
     stage, unit = "invert", "frame"
     converged: bool
+    recovery: float | None = None
+    """In the first frame of a thin slab, the share of a test source that was recovered."""
+
+
+def recovery(manifest: Mapping[str, Any]) -> dict[str, float]:
+    share = manifest["notes"].get(Inversion.stage, [{}])[0].get("recovery")
+    return dict.fromkeys(("chi", "chi_mean"), share) if isinstance(share, float) else {}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from distrecon.engine.job import Job
-from distrecon.errors import InputError
+from distrecon.errors import FailedCheckError, InputError
 from distrecon.io.grid import Grid
 from distrecon.io.window import Plane, Window
 from distrecon.numerics.arrays import Array, Mask
@@ -67,7 +67,10 @@ def plan(inputs: QsmInputs, settings: QsmSettings) -> Job:
     if grid.code == 0 and settings.b0_direction is None:
         found.warnings.append("the file has no orientation, so B0 is taken along its third axis. See --b0-direction")
     if min(window.shape) < THIN:
-        found.warnings.append("dipole inversion is a 3-D problem: with so few slices, the values are not quantitative")
+        fault = f"dipole inversion is a 3-D problem: with fewer than {THIN} slices, χ is not quantitative"
+        if not settings.force:
+            raise FailedCheckError(f"{found.inputs[0]['name']}: {fault}")
+        found.warnings.append(fault)
     direction = _b0_direction(grid, settings)
     inferred = {
         "grid": grid.describe(),
