@@ -57,7 +57,7 @@ def small(tmp_path_factory):
 def series(tmp_path_factory):
     """A simulated series of 12 frames, and its default result."""
     root = tmp_path_factory.mktemp("series")
-    folder = distrecon.simulate("qsm", root / "scan", voxel_size=4, frames=12, echo_times=[4, 9, 14])
+    folder = distrecon.simulate("qsm", root / "scan", voxel_size=4, frames=12, echo_times=[4, 9, 14], fibres=False)
     result = distrecon.qsm(folder, root / "chi.zarr", quiet=True).load()
     return SimpleNamespace(folder=folder, store=root / "chi.zarr", result=result)
 

@@ -282,6 +282,7 @@ class SimulateKeywords(TypedDict, total=False):
     field_strength: float
     tilt: float
     snr: float
+    fibres: bool
     seed: int
     subjects: int | None
     shape: Several[int] | None

@@ -73,7 +73,8 @@ class GradientSplit:
     A `relaxation` above 1 takes a longer step, which converges sooner.
 
     Differences across `edges` are shrunk by `edge_weight` times the threshold. With None they leave
-    the split altogether, which makes it y = WGx.
+    the split altogether, which makes it y = WGx. `factors` may be set to a volume, which scales
+    the threshold of each voxel's three differences.
     """
 
     def __init__(
@@ -87,6 +88,7 @@ class GradientSplit:
         self._scale = _inverse_sizes(voxel_size)
         self._rule = tuple(map(np.float32, (threshold, threshold * (edge_weight or 0), edge_weight is not None)))
         self._edges = np.zeros((1, 1, shape[2]), np.uint8) if edges is None else edges
+        self.factors: Floats = np.ones((1, 1, shape[2]), np.float32)
         # A slab reads axis 0's state in the plane before its own, so that one is written to a spare.
         self._state0, self._spare, self._state1, self._state2 = (np.zeros(shape, np.float32) for _ in range(4))
 
@@ -95,7 +97,8 @@ class GradientSplit:
         out = np.empty((slab.stop - slab.start, *x.shape[1:]), np.float32)
         work = tuple(np.empty(shape, np.float32) for shape in (x.shape[1:], x.shape[2], x.shape[2] + 1))
         state = (self._state0, self._spare, self._state1, self._state2)
-        _sweep(x, *state, self._edges, self._scale, (*self._rule, np.float32(relaxation)), slab.start, work, out)
+        rule = (*self._rule, np.float32(relaxation))
+        _sweep(x, *state, self._edges, self.factors, self._scale, rule, slab.start, work, out)
         return out
 
     def advance(self) -> None:
@@ -103,9 +106,11 @@ class GradientSplit:
 
 
 @kernel
-def _shrink(step: np.float32, state: np.float32, is_edge: bool, rule: _Rule) -> tuple[np.float32, np.float32]:
+def _shrink(
+    step: np.float32, state: np.float32, is_edge: bool, factor: np.float32, rule: _Rule
+) -> tuple[np.float32, np.float32]:
     """From y + η, its new value, and the new y − η."""
-    threshold = rule[1] if is_edge else rule[0]
+    threshold = factor * (rule[1] if is_edge else rule[0])
     total = state + rule[3] * ((step * rule[2] if is_edge else step) - state + min(max(state, -threshold), threshold))
     clipped = min(max(total, -threshold), threshold)
     return total, total - clipped - clipped
@@ -119,6 +124,7 @@ def _sweep(
     state1: Floats,
     state2: Floats,
     edges: Edges,
+    factors: Floats,
     scale: Floats,
     rule: _Rule,
     start: int,
@@ -127,37 +133,45 @@ def _sweep(
 ) -> None:
     n0, n1, n2 = x.shape
     e0, e1 = edges.shape[:2]
+    f0, f1 = factors.shape[:2]
     s0, s1, s2 = scale[0], scale[1], scale[2]
     plane, row, line = work
 
     before = (start + n0 - 1) % n0
     for j in range(n1):
+        factor = factors[before % f0, j % f1]
         for k in range(n2):
             step = (x[start, j, k] - x[before, j, k]) * s0
-            plane[j, k] = _shrink(step, state0[before, j, k], edges[before % e0, j % e1, k] & 1 != 0, rule)[1]
+            plane[j, k] = _shrink(step, state0[before, j, k], edges[before % e0, j % e1, k] & 1 != 0, factor[k], rule)[
+                1
+            ]
 
     for index in range(out.shape[0]):
         i = start + index
-        after, ei = (i + 1) % n0, i % e0
+        after, ei, factor = (i + 1) % n0, i % e0, factors[i % f0, f1 - 1]
         for k in range(n2):
             step = (x[i, 0, k] - x[i, n1 - 1, k]) * s1
-            row[k] = _shrink(step, state1[i, n1 - 1, k], edges[ei, e1 - 1, k] & 2 != 0, rule)[1]
+            row[k] = _shrink(step, state1[i, n1 - 1, k], edges[ei, e1 - 1, k] & 2 != 0, factor[k], rule)[1]
         for j in range(n1):
-            right, ej = (j + 1) % n1, j % e1
+            right, ej, factor = (j + 1) % n1, j % e1, factors[i % f0, j % f1]
             for k in range(n2 - 1):
                 step = (x[i, j, k + 1] - x[i, j, k]) * s2
-                state2[i, j, k], line[k + 1] = _shrink(step, state2[i, j, k], edges[ei, ej, k] & 4 != 0, rule)
+                state2[i, j, k], line[k + 1] = _shrink(
+                    step, state2[i, j, k], edges[ei, ej, k] & 4 != 0, factor[k], rule
+                )
             last = n2 - 1
             step = (x[i, j, 0] - x[i, j, last]) * s2
-            state2[i, j, last], line[n2] = _shrink(step, state2[i, j, last], edges[ei, ej, last] & 4 != 0, rule)
+            state2[i, j, last], line[n2] = _shrink(
+                step, state2[i, j, last], edges[ei, ej, last] & 4 != 0, factor[last], rule
+            )
             line[0] = line[n2]
             for k in range(n2):
                 step = (x[after, j, k] - x[i, j, k]) * s0
-                new_state0[i, j, k], value = _shrink(step, state0[i, j, k], edges[ei, ej, k] & 1 != 0, rule)
+                new_state0[i, j, k], value = _shrink(step, state0[i, j, k], edges[ei, ej, k] & 1 != 0, factor[k], rule)
                 out[index, j, k] = (plane[j, k] - value) * s0 + (line[k] - line[k + 1]) * s2
                 plane[j, k] = value
             for k in range(n2):
                 step = (x[i, right, k] - x[i, j, k]) * s1
-                state1[i, j, k], value = _shrink(step, state1[i, j, k], edges[ei, ej, k] & 2 != 0, rule)
+                state1[i, j, k], value = _shrink(step, state1[i, j, k], edges[ei, ej, k] & 2 != 0, factor[k], rule)
                 out[index, j, k] += (row[k] - value) * s1
                 row[k] = value

@@ -35,7 +35,14 @@ def _warned_of(words: str) -> Callable[[Manifest], bool]:
 _FALSE_OVERFLOW = Correction((0, 2), "it could take int16 with an intercept for overflow", _warned_of("overflowed"))
 _CORRECTIONS: Mapping[str, list[Correction]] = {
     "scan": [_FALSE_OVERFLOW, Correction((0, 2), "it filled in NaN voxels", _warned_of("interpolated"))],
-    "qsm": [Correction((0, 3), "it corrected neither motion nor the phase's sign, and streaked at veins")],
+    "qsm": [
+        Correction((0, 3), "it corrected neither motion nor the phase's sign, and streaked at veins"),
+        Correction(
+            (0, 5),
+            "masked-tv took the field of white matter for noise, which left real heads blotchy",
+            lambda manifest: manifest["settings"].get("method") == "masked-tv",
+        ),
+    ],
     "dsi": [Correction((0, 4), "it kept the noise floor", lambda manifest: "md" not in manifest["arrays"])],
     "t2": [
         Correction(

@@ -43,7 +43,9 @@ class QsmInputs(ScanInputs):
 
 
 class QsmSettings(Settings):
-    method: Method | None = setting(None, "the dipole inversion (default: masked-tv, or l1 for --local-field)")
+    method: Method | None = setting(
+        None, "the dipole inversion (default: masked-tv, or l1 for --local-field with no --mask)"
+    )
     lambda_: Weight = setting(
         "auto", "the regularisation weight, for ppm and mm; auto takes it from the noise, or an L-curve", "X|auto"
     )
@@ -57,7 +59,9 @@ class QsmSettings(Settings):
     )
     max_iterations: Count = setting(100, "stop here in any case, with a warning", "N")
     pad: Annotated[NonNegativeInt, Field(le=1024)] | None = setting(
-        None, "zeros on each side of the inversion's grid (default: a few, or none for --local-field)", "VOXELS"
+        None,
+        "zeros on each side of the inversion's grid (default: a few; for --local-field, only with masked-tv)",
+        "VOXELS",
     )
     unwrap: Literal["path", "laplacian"] = setting("path", "spatial phase unwrapping")
     background: Literal["vsharp", "sharp", "pdf"] | None = setting(

@@ -6,11 +6,13 @@ import pytest
 import scipy.ndimage
 
 from distrecon.families.qsm.methods.dipole import Dipole
+from distrecon.families.qsm.methods.inversion.change import ChangeInverse
 from distrecon.families.qsm.methods.inversion.masked_tv import EDGE_WEIGHT, MaskedTV, Penalties, harmonic_stencil
-from distrecon.families.qsm.methods.inversion.misfit import broad_misfit, misfit_sd
+from distrecon.families.qsm.methods.inversion.misfit import Misfit, measure_misfit
+from distrecon.families.qsm.methods.inversion.model import FieldModel
 from distrecon.families.qsm.methods.inversion.solvers import METHODS, Problem, Weights
 from distrecon.families.qsm.methods.masks import without_corners
-from distrecon.families.qsm.stages import invert, total_field
+from distrecon.families.qsm.stages import forward_field, invert, total_field
 from distrecon.numerics.vectors import Stop
 
 from ...helpers import dense_dipole, dense_gradient, edge_flags, positions, random_volume, relative_error, sphere_field
@@ -18,40 +20,71 @@ from ...helpers import dense_dipole, dense_gradient, edge_flags, positions, rand
 B0 = np.array([0.2, -0.4, 0.9])
 
 
-def test_the_solution_is_that_of_a_general_convex_solver():
-    shape, sizes, penalties = (7, 5, 5), (1, 1, 1.2), Penalties(weight=0.004, mu=0.02, outlier=0.1, shading=1e3)
+def dense_filter(response, shape):
+    units = np.eye(np.prod(shape)).reshape(-1, *shape)
+    return np.fft.irfftn(np.fft.rfftn(units, axes=(1, 2, 3)) * response, shape, (1, 2, 3)).reshape(len(units), -1)
+
+
+def dense_harmonic(mask, sizes):
+    """δ − S, in the voxels whose sphere lies in the mask."""
+    stencil = harmonic_stencil(mask, sizes).astype(float)
+    inner, units = scipy.ndimage.binary_erosion(mask, stencil > 0), np.eye(mask.size).reshape(-1, *mask.shape)
+    return np.transpose([(unit - scipy.ndimage.convolve(unit, stencil))[inner] for unit in units])
+
+
+@pytest.mark.parametrize("tissue", [0, 0.06])
+def test_the_solution_is_that_of_a_general_convex_solver(tissue):
+    shape, sizes, every = (7, 5, 5), (1, 1, 1.2), slice(None)
     field, precision = random_volume(shape), 1 + np.abs(random_volume(shape, 1))
     mask = np.ones(shape, bool)
     mask[0, :2] = False
-    edges = np.random.default_rng(2).integers(0, 8, shape, np.uint8)
-    solver = MaskedTV(field, Dipole(shape, sizes, B0), mask, edges, precision)
-    # On so small a grid, the usual B would pass next to nothing.
-    solver.low_pass = lambda rows: np.float32(0.01) * np.exp(-Dipole(shape, sizes, B0).energy(rows))
-    found, misfit = solver.solve_with_misfit(penalties, Stop(0, 1500))
+    edges, dipole = np.random.default_rng(2).integers(0, 8, shape, np.uint8), Dipole(shape, sizes, B0)
+    solver, model = MaskedTV(field, dipole, mask, edges, precision), FieldModel(Misfit(0.5, tissue), dipole)
+    # R and v are held fixed, which makes the cost convex. On so small a grid, the usual A would pass next to nothing.
+    relief = np.random.default_rng(3).uniform(0.3, 1, shape).astype(np.float32) if tissue else np.ones(shape)
+    strong = random_volume(shape, 4) * (tissue > 0)
+    solver.relief, solver.strong_part = lambda *_: relief, lambda *_: strong
+    model.shading = lambda rows: np.float32(0.1) * np.exp(-2 * dipole.energy(rows))
+    penalties = Penalties(weight=0.004, mu=0.02, outlier=0.07, model=model)
+    found, misfit = solver.solve(penalties, Stop(0, 1500)).x, solver.sources_and_misfit(penalties, Stop(0, 1500))[1]
 
-    units = np.eye(mask.size).reshape(-1, *shape)
-    stencil = harmonic_stencil(mask, sizes).astype(float)
-    inner = scipy.ndimage.binary_erosion(mask, stencil > 0)
-    harmonic = np.transpose([(unit - scipy.ndimage.convolve(unit.astype(float), stencil))[inner] for unit in units])
-    band, low = (
-        np.fft.irfftn(np.fft.rfftn(units, axes=(1, 2, 3)) * part(slice(None)), shape, (1, 2, 3)).reshape(mask.size, -1)
-        for part in (solver.band_pass, solver.low_pass)
-    )
     slopes = dense_gradient(shape, sizes)
     is_weak = edge_flags(edges) | (np.abs(slopes) @ ~mask.ravel() > 0)
     trust = (np.minimum(precision / np.median(precision[mask]), 1) ** 2 * mask).ravel()
+    # The texture is an unknown of its own here: a filter on white noise of unit variance.
+    colour, kernel = model.texture(every).astype(float), dipole.kernel().astype(float)
+    weight = model.data_weight(every)
+    whitening = dense_filter(np.sqrt(weight / (1 - weight * colour * kernel**2)), shape)
 
-    chi, background, outliers = (cp.Variable(mask.size) for _ in range(3))
-    residual = band @ (dense_dipole(shape, sizes, B0) @ chi + background + outliers - field.ravel())
-    cost = cp.sum_squares(residual) / 2 + penalties.outlier * trust @ cp.abs(outliers)
-    cost += penalties.weight * np.where(is_weak, EDGE_WEIGHT, 1) @ cp.abs(slopes @ chi)
-    cost += penalties.shading / 2 * cp.sum_squares(low @ chi)
+    sources, white, background, outliers = (cp.Variable(mask.size) for _ in range(4))
+    chi = sources + dense_filter(np.sqrt(colour), shape) @ white
+    residual = whitening @ (dense_dipole(shape, sizes, B0) @ chi + background + outliers - field.ravel())
+    gaussian = cp.sum_squares(residual) + cp.sum_squares(white)
+    cost = gaussian / 2 + penalties.outlier * trust @ cp.abs(outliers)
+    cost += (
+        penalties.weight * (np.where(is_weak, EDGE_WEIGHT, 1) * np.tile(relief.ravel(), 3)) @ cp.abs(slopes @ sources)
+    )
+    cost += cp.sum_squares(dense_filter(np.sqrt(model.shading(every)), shape) @ (sources - strong.ravel())) / 2
     # The cost does not depend on the background's mean. Left free, it grows until H's rounding errors fit the field.
-    constraints = [harmonic @ background == cp.Variable(), cp.sum(background) == 0]
+    constraints = [dense_harmonic(mask, sizes) @ background == cp.Variable(), cp.sum(background) == 0]
     cp.Problem(cp.Minimize(cost), constraints).solve(cp.CLARABEL)
     assert 0 < np.count_nonzero(np.abs(outliers.value[mask.ravel()]) > 1e-3) < mask.sum() / 2
+    assert (relative_error(sources.value, chi.value) > 0.03) == (tissue > 0)
     assert relative_error(found.ravel(), chi.value) < 0.01
-    assert misfit == pytest.approx(np.linalg.norm(residual.value), rel=0.01)
+    assert misfit == pytest.approx(np.sqrt(gaussian.value), rel=0.01)
+
+
+def test_a_change_is_inverted_linearly_and_its_background_ignored():
+    points = positions((32, 32, 32), (3, 3, 3))
+    mask = np.linalg.norm(points, axis=-1) < 42
+    inverse = ChangeInverse(Dipole(mask.shape, (3, 3, 3), B0), mask, 1.5)
+    field, distance = sphere_field(points, (5, -4, 2), 9, B0)
+    field, noise = field.astype(np.float32), random_volume(mask.shape)
+    chi = inverse(field)
+    assert relative_error(inverse(noise - 20 * field), inverse(noise) - 20 * chi) < 1e-4
+    background = 30 * sphere_field(points, (0, 40, -60), 15, B0)[0] + 0.1 * points[..., 0]
+    assert relative_error(inverse((field + background).astype(np.float32))[mask], chi[mask]) < 0.05
+    assert inverse.gain() * (chi[distance < 9].mean() - chi[mask].mean()) == pytest.approx(1, abs=0.2)
 
 
 @pytest.fixture(scope="module")
@@ -89,23 +122,26 @@ def test_a_ringing_rim_leaves_the_map_within_it_flat(ball):
 def measures(field, mask):
     dipole = Dipole(mask.shape, (1, 1, 1), B0)
     solver = MaskedTV(field.astype(np.float32), dipole, mask, np.zeros(mask.shape, np.uint8))
-    known = solver.known, solver.inner
-    return misfit_sd(*known, solver.laplacian, dipole), broad_misfit(*known, dipole)
+    return measure_misfit(solver.known, solver.inner, solver.laplacian, dipole)
 
 
-def test_the_misfit_is_the_noise_however_much_anatomy_there_is():
+def test_the_misfit_is_told_from_anatomy_and_from_a_bleed():
     points = positions((63, 63, 63))
     mask, noise = np.linalg.norm(points, axis=-1) < 30, 0.002 * random_volume((63, 63, 63), 1)
-    texture = scipy.ndimage.gaussian_filter(random_volume(mask.shape), 1)
     k = np.stack(np.meshgrid(*[np.fft.fftfreq(63)] * 3, indexing="ij"), -1)
-    kernel = 1 / 3 - (k @ B0) ** 2 / np.maximum((k**2).sum(-1) * (B0 @ B0), 1e-30)
-    anatomy = np.fft.ifftn(np.fft.fftn(0.03 * texture / texture.std()) * kernel).real
-    assert anatomy.std() > 4 * 0.002
-    misfit, broad = measures(anatomy + noise + 0.01 * points[..., 0], mask)
-    assert misfit == pytest.approx(0.002, rel=0.15)
-    assert broad < 0.15
-    # A field in proportion to the tissue, as chemical exchange gives, is the same on the cone and off it.
-    assert measures(0.01 * texture / texture.std() + noise, mask)[1] == pytest.approx(1, abs=0.35)
+    squared = np.where((k**2).sum(-1), (k**2).sum(-1), np.inf)
+    kernel = 1 / 3 - (k @ B0) ** 2 / squared / (B0 @ B0)
+
+    def falling(seed, response=1):
+        """Make a volume with the spectral density `response`²/|k|³."""
+        return np.fft.ifftn(np.fft.fftn(random_volume(mask.shape, seed)) * squared**-0.75 * response).real
+
+    dipolar = 0.004 * falling(0, kernel) + noise + 0.01 * points[..., 0]
+    assert dipolar[mask].std() > 4 * 0.002
+    assert measures(dipolar, mask) == (pytest.approx(0.002, rel=0.15), 0, pytest.approx(0.004, rel=0.15))
+    bleed = forward_field(np.linalg.norm(points - (8, 0, 5), axis=-1) < 8, (1, 1, 1), B0)
+    for chi in (0, 1.5):
+        assert measures(dipolar + 0.001 * falling(2) + chi * bleed, mask).tissue == pytest.approx(0.001, rel=0.2)
 
 
 def test_corners_are_cut_by_less_than_half_a_millimetre():

@@ -8,9 +8,13 @@ import distrecon
 from distrecon.anatomy.head_detailed import Texture
 from distrecon.anatomy.head_phantom import Tissue, voxel_centres
 from distrecon.anatomy.head_veins import Segment, blood_share
+from distrecon.families.qsm.phantom.fibres import anisotropy_field
 from distrecon.families.qsm.phantom.model import simulate_head
 from distrecon.families.qsm.phantom.scores import hfen_percent, nrmse_percent, xsim
+from distrecon.families.qsm.phantom.simulate import score
 from distrecon.families.qsm.stages import forward_field, total_field, vsharp
+
+from ...helpers import positions
 
 
 @pytest.fixture(scope="module")
@@ -76,6 +80,33 @@ def test_the_signal_holds_the_field_of_the_truth_and_hides_its_texture():
     white = ndimage.binary_erosion(head.labels == Tissue.WHITE)
     assert head.chi[white].std() > 0.008
     assert abs(np.corrcoef(head.chi[white], (magnitude[1] / magnitude[0])[white])[0, 1]) < 0.3
+
+
+def test_an_anisotropic_sphere_has_the_field_of_its_magnetic_moment():
+    points, b0, fibre = positions((48, 48, 48)), np.array([0, 0.6, 0.8]), np.array([2, -1, 2]) / 3
+    distance = np.linalg.norm(points, axis=-1)
+    excess = ndimage.gaussian_filter((distance < 5).astype(np.float32), 1)
+    directions = np.multiply.outer(fibre, np.ones(excess.shape)).astype(np.float32)
+    moment, shell = excess.sum() * (fibre * (fibre @ b0) - b0 / 3), (distance > 9) & (distance < 14)
+    r, unit = distance[shell], points[shell] / distance[shell, None]
+    expected = (3 * (unit @ moment) * (unit @ b0) - moment @ b0) / (4 * np.pi * r**3)
+    np.testing.assert_allclose(
+        anisotropy_field(excess, directions, (1, 1, 1), b0)[shell], expected, atol=0.04 * expected.max()
+    )
+
+
+@pytest.mark.slow
+def test_fibres_give_the_misfit_of_a_real_head_and_the_default_allows_for_it(tmp_path):
+    scans = [distrecon.simulate("qsm", tmp_path / str(f), voxel_size=2.5, frames=1, fibres=f) for f in (False, True)]
+    dipolar, fibrous = (distrecon.qsm(scan, quiet=True) for scan in scans)
+    # Three real scans have an a of 0.6 to 0.9 ppb.
+    assert dipolar.notes["calibrate"][0]["misfit"][1] == 0
+    assert 0.0006 < fibrous.notes["calibrate"][0]["misfit"][1] < 0.001
+    errors = (
+        score(r, scans[1])["NRMSE against the truth"]
+        for r in (fibrous, distrecon.qsm(scans[1], method="l1", quiet=True))
+    )
+    assert next(errors) < next(errors)
 
 
 def test_voxels_take_one_size_or_three(tmp_path):

@@ -7,6 +7,8 @@ from scipy import ndimage
 import distrecon
 from distrecon.families.qsm.methods.inversion.solvers import METHODS
 
+from .real_heads import Activation, Cosmos
+
 CHAINS = [
     *[{"method": method} for method in METHODS],
     {"unwrap": "laplacian"},
@@ -15,6 +17,34 @@ CHAINS = [
 ]
 # In the SMS-EPI scan: the voxels of highest R2* in the right and left globus pallidus.
 PALLIDUM = ([28, 37], [38, 38], [15, 14])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("factors", [(1, 1, 1), (1, 1, 2), (2, 2, 2)], ids=str)
+def test_a_local_field_with_a_mask_comes_close_to_cosmos(real_data, tmp_path, factors):
+    head = Cosmos(real_data, tmp_path, factors)
+    nrmse, hfen, slope = head.scores(chi := head.from_field())
+    assert nrmse < 58 and hfen < 58 and 0.88 < slope < 1.1
+    if factors != (1, 1, 2):
+        assert 0.17 < head.iron_reading(chi) < 0.23
+
+
+@pytest.mark.slow
+def test_echoes_and_lesions_of_the_cosmos_head(real_data, tmp_path):
+    head = Cosmos(real_data, tmp_path, (2, 2, 2))
+    nrmse, _, slope = head.scores(head.from_echoes())
+    assert nrmse < 58 and slope > 0.88
+    for chi, radius_mm in ((0.8, 5), (0.8, 14), (-0.4, 5)):
+        assert head.lesion_reading(chi, radius_mm) == pytest.approx(1, abs=0.16)
+
+
+@pytest.mark.slow
+def test_a_change_in_the_series_comes_back_whatever_its_sign_and_size(real_data, tmp_path):
+    series = Activation(real_data, tmp_path)
+    small, large = series.sphere(6, seed=0), series.sphere(12, seed=1)
+    shares = [series.recovered(*case) for case in ((small, -0.01), (large, -0.01), (large, 0.002))]
+    assert all(0.8 < share < 1.2 for share in shares)
+    assert shares[2] == pytest.approx(shares[1], abs=0.02)
 
 
 @pytest.mark.slow

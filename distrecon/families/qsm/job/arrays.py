@@ -74,6 +74,8 @@ def array_specs(layout: Layout, setup: Setup) -> dict[str, ArraySpec]:
         for source, kind in (("chi_para", "paramagnetic"), ("chi_dia", "diamagnetic")):
             spec = layout.series(f"{kind} susceptibility", "ppm")
             arrays[source] = replace(spec, attrs={**spec.attrs, **more})
+    if setup.inverts_changes:
+        arrays["mean_field"], arrays["baseline"] = scratch(), scratch()
     if setup.has_region:
         arrays["region"] = scratch(dtype="bool")
     if setup.n_frames > 1:
@@ -131,7 +133,8 @@ def stages(setup: Setup, sizes: Mapping[str, int], arrays: Mapping[str, ArraySpe
         if setup.makes_swi:
             stages.append(stage("swi", weighted_images, ("swi", "swi_mip"), frames, 20 * size))
     held = METHODS[setup.method].volumes * padded + 3 * size
-    stages.append(stage(Calibration.stage, calibrate, ("known", "valid", "zero", "mask"), [Block()], held))
+    fixed = ("known", "valid", "zero", "mask", "mean_field", "baseline")
+    stages.append(stage(Calibration.stage, calibrate, fixed, [Block()], held))
     maps = ("chi", "total_field", "chi_para", "chi_dia") if setup.echo_times_ms else ("chi", "local_field")
     stages.append(stage(Inversion.stage, invert, maps, frames, held))
     if setup.n_frames > 1:

@@ -1,22 +1,27 @@
 """The stages of a QSM job that lead from a field to susceptibility."""
 
 import math
+from collections.abc import Container, Iterator
 
 import numpy as np
 
 from distrecon.engine.job import BlockIO
 from distrecon.errors import DistreconError
 from distrecon.io.staged import StagedScan
-from distrecon.numerics.arrays import Floats, Mask, corner
+from distrecon.numerics import fft
+from distrecon.numerics.arrays import Floats, Mask, Vector, as_floats, corner, pad_to
 from distrecon.numerics.runtime.blas import blas_threads
 from distrecon.numerics.vectors import Stop
 
-from ..methods.inversion.solvers import METHODS, Problem, Weights
+from ..methods.dipole import Dipole
+from ..methods.inversion.change import ChangeInverse
+from ..methods.inversion.misfit import Misfit
+from ..methods.inversion.solvers import METHODS, Problem, Weights, padded_shape
 from ..methods.separation import separate
-from .compute_field import steady_field
+from .compute_field import remove_drift, steady_field
 from .compute_input import given_field
 from .compute_motion import b0_direction
-from .notes import Calibration, Curve, Inversion, SliceAxis
+from .notes import Baseline, Calibration, Curve, Inversion, SliceAxis
 from .setup import Setup, frame_of, valid_after
 
 # The store's manifest holds each history, and a long series would swell it.
@@ -25,7 +30,7 @@ SUMMARY_READ_BYTES = 2**24
 
 
 def _known(setup: Setup, io: BlockIO) -> Mask:
-    """Where the field that is inverted is known."""
+    """Find where the field that is inverted is known."""
     if not setup.echo_times_ms:
         return io.read_shared("brain")
     reliable = io.read_shared("reliable")
@@ -38,16 +43,41 @@ def _field(setup: Setup, io: BlockIO, frame: int) -> Floats:
     return steady_field(setup, io, frame) if setup.inverts_total_field else io.read("local", time=frame)
 
 
-def _problem(setup: Setup, io: BlockIO, frame: int, known: Mask) -> Problem:
-    field = _field(setup, io, frame)
+def _problem(setup: Setup, io: BlockIO, field: Floats, direction: Vector, known: Mask) -> Problem:
     edges, pad = io.read_shared("edges"), setup.settings.pad or 0
     precision = io.read_shared("precision") if setup.echo_times_ms and setup.method == "masked-tv" else None
-    return Problem.build(field, setup.voxel_size_mm, b0_direction(setup, io, frame), known, edges, pad, precision)
+    return Problem.build(field, setup.voxel_size_mm, direction, known, edges, pad, precision)
+
+
+def _frames(setup: Setup, io: BlockIO, name: str, time_axis: int, used: Container[int]) -> Iterator[Floats]:
+    """Read some frames of an array, several with each request."""
+    at_once = max(1, SUMMARY_READ_BYTES // (4 * math.prod(setup.window.grid_shape)))
+    for start in range(0, setup.n_frames, at_once):
+        volumes = np.moveaxis(io.read(name, time=slice(start, start + at_once)), time_axis, 0)
+        yield from (volume for frame, volume in enumerate(volumes, start) if frame in used)
+
+
+def _untrusted(setup: Setup, io: BlockIO) -> tuple[int, ...]:
+    return io.notes(SliceAxis).untrusted if setup.echo_times_ms else ()
+
+
+def _series_mean(setup: Setup, io: BlockIO) -> Floats:
+    """Average the field over the frames that lie where the first does, so that motion spoils no other frame."""
+    skipped = {*_untrusted(setup, io), *(io.notes(SliceAxis).moved if setup.echo_times_ms else ())}
+    used = [frame for frame in range(setup.n_frames) if frame not in skipped] or [0]
+    if setup.echo_times_ms:
+        fields = _frames(setup, io, "total" if setup.inverts_total_field else "local", 0, set(used))
+    else:
+        fields = (_field(setup, io, frame) for frame in used)
+    mean = as_floats(sum(fields, np.zeros(setup.window.shape)) / len(used))
+    if setup.inverts_total_field:
+        remove_drift(setup, io, mean, used)
+    return mean
 
 
 @blas_threads(1)
 def calibrate(setup: Setup, io: BlockIO) -> Calibration:
-    """Fix the mask and the weights, from the first frame."""
+    """Fix the mask and the weights. For masked-tv of a series, also invert the mean field."""
     settings, known = setup.settings, _known(setup, io)
     valid = valid_after(settings, known, setup.voxel_size_mm) if setup.inverts_total_field else known
     zero = valid & io.read("region") if setup.has_region else valid
@@ -61,45 +91,79 @@ def calibrate(setup: Setup, io: BlockIO) -> Calibration:
 
     weight = settings.tkd_threshold if setup.method == "tkd" else settings.lambda_
     given = Weights(None if weight == "auto" else weight, None if settings.mu == "auto" else settings.mu)
-    chosen = METHODS[setup.method].choose(_problem(setup, io, 0, known), given)
-    return Calibration(
+    field = _series_mean(setup, io) if setup.inverts_changes else _field(setup, io, 0)
+    problem = _problem(setup, io, field, setup.b0_direction, known)
+    chosen = METHODS[setup.method].choose(problem, given)
+    notes = Calibration(
         weight=chosen.weight or 0,
         mu=chosen.mu,
-        outlier=chosen.outlier,
-        shading=chosen.shading,
+        misfit=chosen.misfit,
         sphere_voxels=chosen.sphere_voxels,
         lcurve={name: Curve(**curve.to_json()) for name, curve in chosen.curves.items()},
         settings={"lambda": None if setup.method == "tkd" else chosen.weight, "mu": chosen.mu},
     )
+    if setup.inverts_changes:
+        chi, solved = _solve(setup, problem, chosen)
+        io.write("mean_field", field)
+        io.write("baseline", chi)
+        gain = ChangeInverse(problem.dipole, problem.mask, chosen.sphere_voxels).gain()
+        notes.baseline = Baseline(gain=gain, solved=solved)
+    return notes
 
 
-@blas_threads(1)
-def invert(setup: Setup, io: BlockIO) -> Inversion:
-    settings, chosen = setup.settings, io.notes(Calibration)
+def _solve(setup: Setup, problem: Problem, chosen: Weights) -> tuple[Floats, Inversion]:
+    settings = setup.settings
     stop = Stop(settings.tolerance, settings.max_iterations, [])
-    problem = _problem(setup, io, frame_of(io), io.read_shared("known"))
-    result = METHODS[setup.method].solve(
-        problem, Weights(chosen.weight, chosen.mu, {}, chosen.outlier, chosen.shading, chosen.sphere_voxels), stop
-    )
-    chi = result.x[corner(setup.window.shape)]
-    chi = chi - np.float32(chi[io.read_shared("zero")].mean(dtype=float))
-    io.write("chi", setup.window.put(np.where(io.read_shared("valid"), chi, 0)), time=frame_of(io))
-    if settings.separate:
-        _separate(setup, io, chi)
-    if "local_field" in settings.save and not setup.echo_times_ms:
-        io.write("local_field", setup.window.put(_field(setup, io, frame_of(io))), time=frame_of(io))
-    if "total_field" in settings.save:
-        io.write("total_field", setup.window.put(steady_field(setup, io, frame_of(io))), time=frame_of(io))
+    result = METHODS[setup.method].solve(problem, chosen, stop)
     warning = (
         f"{setup.method} hit its limit of {settings.max_iterations} iterations before the change fell below "
         f"{100 * settings.tolerance:g} %. Raise --max-iterations"
     )
     notes = Inversion(
-        iterations=result.iterations, converged=result.converged, warnings=[warning] * (not result.converged)
+        iterations=result.iterations,
+        converged=result.converged,
+        warnings=[warning] * (not result.converged),
+        changes=stop.changes or [],
     )
-    if stop.changes and frame_of(io) < _FRAMES_WITH_HISTORY:
-        notes.changes = stop.changes
-    return notes
+    return result.x[corner(setup.window.shape)], notes
+
+
+def _add_change(setup: Setup, io: BlockIO, field: Floats, direction: Vector, chosen: Calibration) -> Floats:
+    """Add the linear inverse of a frame's change from the mean field to the χ of that mean."""
+    assert chosen.baseline is not None
+    baseline, known = io.read_shared("baseline"), io.read_shared("known")
+    shape = padded_shape(field.shape, setup.settings.pad or 0)
+    dipole = Dipole(shape, setup.voxel_size_mm, setup.b0_direction)
+    inverse = io.once("change inverse", lambda: ChangeInverse(dipole, pad_to(known, shape), chosen.sphere_voxels))
+    change = pad_to(field - io.read_shared("mean_field"), shape)
+    if tuple(direction) != setup.b0_direction:
+        # The same χ has another field once the head has rotated.
+        rotated = Dipole(shape, setup.voxel_size_mm, direction)
+        change -= fft.convolve(pad_to(baseline * known, shape), lambda rows: rotated.kernel(rows) - dipole.kernel(rows))
+    return as_floats(baseline + np.float32(chosen.baseline.gain) * inverse(change)[corner(field.shape)])
+
+
+@blas_threads(1)
+def invert(setup: Setup, io: BlockIO) -> Inversion:
+    settings, chosen, frame = setup.settings, io.notes(Calibration), frame_of(io)
+    field, direction = _field(setup, io, frame), b0_direction(setup, io, frame)
+    if chosen.baseline and frame not in _untrusted(setup, io):
+        chi, notes = _add_change(setup, io, field, direction, chosen), chosen.baseline.solved
+    else:
+        weights = Weights(
+            chosen.weight, chosen.mu, {}, Misfit(*chosen.misfit) if chosen.misfit else None, chosen.sphere_voxels
+        )
+        chi, notes = _solve(setup, _problem(setup, io, field, direction, io.read_shared("known")), weights)
+    chi = chi - np.float32(chi[io.read_shared("zero")].mean(dtype=float))
+    io.write("chi", setup.window.put(np.where(io.read_shared("valid"), chi, 0)), time=frame)
+    if settings.separate:
+        _separate(setup, io, chi)
+    if "local_field" in settings.save and not setup.echo_times_ms:
+        io.write("local_field", setup.window.put(field), time=frame)
+    if "total_field" in settings.save:
+        io.write("total_field", setup.window.put(steady_field(setup, io, frame)), time=frame)
+    has_history = notes.changes and frame < _FRAMES_WITH_HISTORY
+    return Inversion(**notes.model_dump(exclude_unset=True, exclude=None if has_history else {"changes"}))
 
 
 def _separate(setup: Setup, io: BlockIO, chi: Floats) -> None:
@@ -112,15 +176,13 @@ def _separate(setup: Setup, io: BlockIO, chi: Floats) -> None:
 
 
 def summarise(setup: Setup, io: BlockIO) -> None:
-    """Welford's running mean and variance, so that memory does not grow with the series."""
+    """Take the mean and variance over time by Welford's method, so that memory does not grow with the series."""
     mean, squares = np.zeros(setup.window.shape), np.zeros(setup.window.shape)
     left_out = io.notes(SliceAxis).left_out if setup.echo_times_ms else ()
-    at_once, count = max(1, SUMMARY_READ_BYTES // (4 * math.prod(setup.window.grid_shape))), 0
-    for start in range(0, setup.n_frames, at_once):
-        maps = np.moveaxis(io.read("chi", time=slice(start, start + at_once)), 3, 0)
-        for chi in (setup.window.take(chi) for frame, chi in enumerate(maps, start) if frame not in left_out):
-            count, step = count + 1, chi - mean
-            mean += step / count
-            squares += step * (chi - mean)
+    count = 0
+    for chi in map(setup.window.take, _frames(setup, io, "chi", 3, set(range(setup.n_frames)) - set(left_out))):
+        count, step = count + 1, chi - mean
+        mean += step / count
+        squares += step * (chi - mean)
     io.write("chi_mean", setup.window.put(mean.astype(np.float32)))
     io.write("chi_std", setup.window.put(np.sqrt(squares / max(count - 1, 1)).astype(np.float32)))

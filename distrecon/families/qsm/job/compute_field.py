@@ -144,16 +144,23 @@ def drift(setup: Setup, io: BlockIO) -> SliceAxis:
         window_axis=drift.axis,
         slice_axis=setup.window.order[drift.axis],
         left_out=tuple(np.flatnonzero(review.failed | odd).tolist()),
+        moved=tuple(np.flatnonzero(review.moved).tolist()),
+        untrusted=tuple(np.flatnonzero(odd | ~trusted | review.far).tolist()),
         warnings=review.warnings(odd),
     )
 
 
-def steady_field(setup: Setup, io: BlockIO, frame: int) -> Floats:
-    """The total field of a frame, less its drift."""
-    field = io.read("total", time=frame)
+def remove_drift(setup: Setup, io: BlockIO, field: Floats, frames: list[int]) -> None:
+    """Subtract the mean drift of some frames from a field, in place."""
     if setup.n_frames > 1 and setup.settings.drift != "none":
         slices, brain = leading(io.notes(SliceAxis).window_axis, field, io.read_shared("brain"))
-        slices -= io.read_shared("offsets")[frame, : len(slices), None, None] * brain
+        slices -= io.read_shared("offsets")[frames, : len(slices), None, None].mean(axis=0) * brain
+
+
+def steady_field(setup: Setup, io: BlockIO, frame: int) -> Floats:
+    """Read the total field of a frame, less its drift."""
+    field = io.read("total", time=frame)
+    remove_drift(setup, io, field, [frame])
     return field
 
 

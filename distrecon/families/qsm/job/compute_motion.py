@@ -154,16 +154,18 @@ class Review:
     """The tracks of all frames."""
 
     def __init__(self, setup: Setup, packed: Array):
-        self._setup, self.parameters = setup, packed[:, :6]
+        self.parameters = packed[:, :6]
         self._moved_mm, moved_voxels, self._unseen, scrambled = packed[:, 6:].T
         self.failed = np.isnan(self.parameters[:, 0])
-        self.astray = (moved_voxels > _HARMLESS_VOXELS) & (not setup.corrects_motion)
+        self.moved = moved_voxels > _HARMLESS_VOXELS
+        self.astray = self.moved & (not setup.corrects_motion)
         """The frames that are not where the first one is."""
+        self.far = (self._moved_mm > _FAR * setup.brain_length_mm) & setup.corrects_motion
         self.out_of_view = self._unseen > _LARGEST_UNSEEN
         self.scrambled = (scrambled > 0) & ~self.failed & ~self.astray
 
     def warnings(self, odd: Mask) -> list[str]:
-        setup, found = self._setup, []
+        found = []
         left_out = "Do not use the maps there; chi_mean and chi_std leave them out"
         if self.failed.any():
             cause = "the image is empty, corrupted or too far from the first"
@@ -177,7 +179,7 @@ class Review:
             found.append(
                 f"the head moved {furthest} in {_named(self.astray)}, and --motion none leaves that uncorrected"
             )
-        if setup.corrects_motion and (far := self._moved_mm > _FAR * setup.brain_length_mm).any():
+        if (far := self.far).any():
             found.append(
                 f"the head moved {furthest} in {_named(far)}. That is too far to trust: the position is corrected, "
                 "but changes of distortion and of signal loss are not"

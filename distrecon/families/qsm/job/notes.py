@@ -23,6 +23,10 @@ class SliceAxis(Notes):
     """The same one, on the scan's grid."""
     left_out: tuple[int, ...] = ()
     """The frames that are corrupted, and have no part in the maps over time."""
+    moved: tuple[int, ...] = ()
+    """The frames that lie over a quarter of a voxel from the first. They have no part in the mean field."""
+    untrusted: tuple[int, ...] = ()
+    """The frames that are corrupted, or moved too far, out of view or uncorrected. Each is inverted on its own."""
 
 
 def bad_frames(manifest: Mapping[str, Any]) -> tuple[int, ...]:
@@ -36,24 +40,32 @@ class Curve(pydantic.BaseModel):
     penalty: list[float]
 
 
+class Inversion(Iterations):
+    stage, unit = "invert", "frame"
+    converged: bool
+    recovery: float | None = None
+    """In the first frame of a thin slab, the share of a test source that was recovered."""
+
+
+class Baseline(pydantic.BaseModel):
+    """The inversion of a series' mean field, to which each frame's change is added."""
+
+    gain: float
+    """The factor on each change."""
+    solved: Inversion
+
+
 class Calibration(Notes):
     stage = "calibrate"
     weight: float
     mu: float | None
     lcurve: dict[str, Curve]
     """By the name of the setting that was chosen from it."""
-    outlier: float = 0
-    shading: float = 0
-    """τ and α of masked-tv. Releases without them used neither."""
+    misfit: tuple[float, float, float] | None = None
+    """The `Misfit` that masked-tv measured."""
     sphere_voxels: float = 0
     """The radius of its spherical mean."""
-
-
-class Inversion(Iterations):
-    stage, unit = "invert", "frame"
-    converged: bool
-    recovery: float | None = None
-    """In the first frame of a thin slab, the share of a test source that was recovered."""
+    baseline: Baseline | None = None
 
 
 def recovery(manifest: Mapping[str, Any]) -> dict[str, float]:

@@ -26,6 +26,7 @@ from .compute_input import EchoInput
 from .setup import Setup, valid_after
 
 _SLAB_MM, _SMALL_BRAIN_MM = 9.0, 130.0
+_MASKED_PAD = 4
 
 
 def plan(inputs: QsmInputs, settings: QsmSettings) -> Job:
@@ -41,7 +42,7 @@ def plan(inputs: QsmInputs, settings: QsmSettings) -> Job:
     else:
         _refuse_unused(inputs, settings)
         found = read_local_field(inputs, settings.force)
-        setup = _plan_local_field(found, settings, inputs.reference is not None)
+        setup = _plan_local_field(found, inputs, settings)
     grid, window, usable = found.layout.grid, found.window, found.brain
     constants = {"brain": found.brain, "edges": _edges(setup.settings, found), **found.layout.coordinates}
     kept = found.brain
@@ -160,7 +161,7 @@ def _plan_echoes(found: Echoes, inputs: QsmInputs, settings: QsmSettings) -> Set
     assert found.magnitude is not None and scan.field_strength_t is not None
     method = settings.method or "masked-tv"
     removal = settings.background or (None if METHODS[method].fits_background else "vsharp")
-    pad = 4 if METHODS[method].fits_background else max(window.shape) // 16
+    pad = _MASKED_PAD if METHODS[method].fits_background else max(window.shape) // 16
     decided: dict[str, Any] = {
         "method": method,
         "background": removal,
@@ -204,8 +205,10 @@ def _refuse_unused(inputs: QsmInputs, settings: QsmSettings) -> None:
         raise InputError(f"--local-field is inverted as it is, and does not go with {given[0]}")
 
 
-def _plan_local_field(found: GivenField, settings: QsmSettings, has_region: bool) -> Setup:
-    settings = settings.model_copy(update={"method": settings.method or "l1", "pad": settings.pad or 0})
+def _plan_local_field(found: GivenField, inputs: QsmInputs, settings: QsmSettings) -> Setup:
+    method, has_region = settings.method or ("l1" if inputs.mask is None else "masked-tv"), inputs.reference is not None
+    pad = _MASKED_PAD * METHODS[method].fits_background if settings.pad is None else settings.pad
+    settings = settings.model_copy(update={"method": method, "pad": pad})
     if found.magnitude is None and METHODS[str(settings.method)].needs_magnitude:
         raise InputError(f"--method {settings.method} takes its edges from a magnitude image. Set --mag")
     grid, window = found.layout.grid, found.window

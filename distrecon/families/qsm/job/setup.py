@@ -92,6 +92,11 @@ class Setup:
         return str(self.settings.method)
 
     @property
+    def inverts_changes(self) -> bool:
+        """Whether the mean field is inverted in full, and each frame's change from it linearly."""
+        return self.n_frames > 1 and self.method == "masked-tv"
+
+    @property
     def inverts_total_field(self) -> bool:
         return bool(self.echo_times_ms) and self.settings.background is None
 

@@ -46,6 +46,16 @@ class Dipole:
         """E² on `[:, rows]` of the half spectrum."""
         return gradient_energy(self.shape, self.voxel_size_mm, rows)
 
+    def cycles_squared(self, rows: slice) -> Floats:
+        """Compute |k|², in cycles per mm, on `[:, rows]` of the half spectrum."""
+        x, y, z = (axis[0] for axis in self._axes)
+        return as_floats(x[:, None, None] + (y[rows, None] + z))
+
+    def blur(self, sigma_mm: float, rows: slice) -> Floats:
+        """Compute the response of a Gaussian blur on `[:, rows]` of the half spectrum."""
+        # Denormal numbers would slow the transform down.
+        return np.exp(np.maximum(self.energy(rows) * np.float32(-(sigma_mm**2) / 2), -15))
+
     def normal_inverse(self, weight: float, rows: slice) -> Floats:
         """(D² + weight·E²)⁻¹ on `[:, rows]` of the half spectrum."""
         return fft.reciprocal(self.kernel(rows) ** 2 + np.float32(weight) * self.energy(rows))

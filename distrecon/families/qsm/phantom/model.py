@@ -23,6 +23,7 @@ from distrecon.numerics.arrays import Array, Floats, Mask, Shape, Vector, corner
 from distrecon.numerics.runtime.threads import for_slabs, threads
 
 from ..methods.dipole import Dipole, forward_field
+from .fibres import fibre_directions, fibre_field
 from .scores import nrmse_percent as nrmse_percent
 
 OVERSAMPLING = 2
@@ -136,11 +137,13 @@ def simulate_head(
     scale: float = 1.0,
     seed: int = 0,
     detailed: bool = False,
+    fibres: bool = False,
 ) -> Head:
     """Scan a head, shrunk by `scale` (0.08 is a mouse's size).
 
     The `detailed` head is as hard to map as a real one, and is the one to quote errors on. Otherwise χ is
-    nearly constant in each tissue of the plain head, so that a fault stands out.
+    nearly constant in each tissue of the plain head, so that a fault stands out. With `fibres`, white matter also has
+    a field that no χ explains, as in a real head.
 
     No solver's operator makes this data. The field is computed on a padded grid of twice the
     resolution, with air, bone and a second-order shim, and only the complex signal is brought to
@@ -167,6 +170,11 @@ def simulate_head(
         signal[echo].real = _truncate(_signal(matter, field, field_strength_t * time_ms / 1e3, np.cos))
         signal[echo].imag = _truncate(_signal(matter, field, field_strength_t * time_ms / 1e3, np.sin))
     signal *= _coil(brain.shape, sizes, bands, rng, shading=0.4 if detailed else 0)
+    if fibres:
+        directions = fibre_directions(voxel_centres(brain.shape, sizes), np.random.default_rng([seed, 5]))
+        shift = fibre_field(_average(matter.labels == Tissue.WHITE), directions, sizes, _rotation(tilt_deg)[2])
+        for echo, time_ms in enumerate(echo_times_ms):
+            signal[echo] *= np.exp(2e-3j * np.pi * PROTON_MHZ_PER_T * field_strength_t * time_ms * shift)
     first = matter.labels[::OVERSAMPLING, ::OVERSAMPLING, ::OVERSAMPLING]
     pure = (_average(matter.labels) == first) & (_average(matter.labels**2) == first**2)
     return Head(

@@ -21,6 +21,9 @@ class QsmPhantom(Settings):
     field_strength: Annotated[float, Field(ge=0.001, le=30)] = setting(3.0, "in tesla", "T")
     tilt: Annotated[float, Field(ge=-90, le=90)] = setting(15.0, "of the slices against B0", "DEGREES")
     snr: PositiveFloat = setting(70.0, "of the brain in the first echo", "X")
+    fibres: bool = setting(
+        True, "give white matter anisotropic χ and a microstructural shift, as real heads have", negatable=True
+    )
     seed: NonNegativeInt = setting(0, "of the cortical folds, the veins, the coil and the noise", "N")
     subjects: Annotated[int, Field(gt=0, le=99)] | None = setting(
         None, "write a BIDS dataset of this many heads, with their masks and labels in derivatives/truth", "N"

@@ -39,6 +39,7 @@ def _head(settings: QsmPhantom, seed: int) -> Head:
         bands=2 if settings.frames > 1 and len(settings.echo_times) > 1 else 1,
         seed=seed,
         detailed=True,
+        fibres=settings.fibres,
     )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from distrecon.display.numbers import number, plain
+from distrecon.display.numbers import plain
 from distrecon.display.section import Run
 from distrecon.families.papers import L2_PAPER
 
@@ -65,13 +65,22 @@ def sentences(run: Run) -> Iterator[str]:
         yield f"Susceptibility was found by k-space division, with a threshold of {s['tkd_threshold']:g}."
     else:
         rule = "from an L-curve" + " of the first frame" * (s["frames"] > 1)
-        robust = [notes for notes in run.notes(Calibration) if notes.outlier]
-        rule = rule.replace("an L-curve", "the field's misfit to the dipole model") if robust else rule
+        rule = "from the field's misfit to the dipole model" if method == "masked-tv" else rule
         yield f"Susceptibility was found by {_INVERSIONS[method]} ({run.weight('lambda', 'λ', rule)})."
-        for notes in robust:
-            yield f"The data term was a Huber function with a threshold of {1e3 * notes.outlier:.2g} ppb."
-            if notes.shading:
-                yield f"Broad shading was penalised with a weight of {number(notes.shading)}."
+        for notes in run.notes(Calibration):
+            if notes.misfit:
+                noise, tissue, _ = notes.misfit
+                yield (
+                    "The data term was a Huber function, weighted by the spectrum of the misfit: white noise of "
+                    f"{1e3 * noise:.2g} ppb, and a field of the tissue with an amplitude of {1e3 * tissue:.2f} ppb."
+                )
+                if tissue:
+                    yield "The penalty was reweighted, and a Wiener estimate of χ from the remaining field was added."
+            if notes.baseline:
+                yield (
+                    "This was done for the mean field of the series. Each frame's change from it was inverted with a "
+                    f"quadratic penalty on the gradient, and scaled by {notes.baseline.gain:.2f} for its loss."
+                )
     has_magnitude = "local_field" not in run.roles or "mag" in run.roles
     if (method.endswith("weighted") or method == "masked-tv") and has_magnitude and s["edge_share"]:
         change = "lowered" if method == "masked-tv" else "lifted"

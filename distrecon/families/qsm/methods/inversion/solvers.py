@@ -1,7 +1,7 @@
 """The table of dipole inversions, and the choice of their weights."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +16,9 @@ from distrecon.numerics.vectors import Stop
 
 from ..dipole import Dipole
 from . import l1, l2
-from .masked_tv import NARROW_SPHERE, WIDE_SPHERE, MaskedTV, Penalties
-from .misfit import broad_misfit, misfit_sd, rim_roughness
+from .masked_tv import NARROW_SPHERE, WIDE_SPHERE, MaskedTV, Penalties, mean_edge_weight
+from .misfit import Misfit, measure_misfit, rim_roughness
+from .model import FieldModel
 
 # Weights for voxels of 1 mm. Those of a squared gradient scale with the voxel's size squared; those
 # of total variation with its size, and with a measure of the field, so that no range depends on units.
@@ -25,11 +26,6 @@ _L2_WEIGHTS = np.geomspace(1e-5, 1, 21)
 _L2_KNEE_FROM = 8
 _L1_WEIGHTS = 2.0 ** np.arange(-9, -1)
 _TRIAL = Stop(tolerance=0, max_iterations=10)
-# Those of masked-tv are multiples of the misfit.
-_WEIGHT_PER_MISFIT, _OUTLIER_PER_MISFIT = 0.034, 0.8
-_MASKED_MU = 2e-3
-# The largest α. The broad misfit counts from a little more than a mask leaks, and in full at what real brains show.
-_SHADING, _BROAD_MISFITS = 5e-4, (0.15, 0.4)
 # A rim that is this much rougher than the inside is ringing, or mixed with bone.
 _ROUGH_RIM = 1.9
 _TRIAL_VOXELS = 32
@@ -79,10 +75,9 @@ class Weights:
     mu: float | None = None
     curves: dict[str, LCurve] = field(default_factory=dict)
     """The L-curves that "lambda" and "mu" were chosen from, or lie on."""
-    outlier: float = 0.0
-    shading: float = 0.0
+    misfit: Misfit | None = None
     sphere_voxels: float = NARROW_SPHERE
-    """τ, α and the radius of S in masked-tv."""
+    """What masked-tv measured of the field, and the radius of its S."""
 
     @property
     def both(self) -> tuple[float, float]:
@@ -143,46 +138,46 @@ def _masked_solver(problem: Problem, sphere_voxels: float = NARROW_SPHERE) -> Ma
     return MaskedTV(problem.field, problem.dipole, problem.mask, problem.edges, problem.precision, sphere_voxels)
 
 
+def masked_penalties(problem: Problem, chosen: Weights) -> Penalties:
+    """Complete the weights of masked-tv from the misfit."""
+    assert chosen.misfit is not None
+    model = FieldModel(chosen.misfit, problem.dipole, mean_edge_weight(problem.edges, problem.mask))
+    weight = chosen.weight or model.weight
+    # A stronger prior must not turn the anatomy into outliers.
+    return Penalties(weight, chosen.mu or model.mu, model.outlier * max(1, weight / model.weight), model)
+
+
 def _solve_masked(problem: Problem, chosen: Weights, stop: Stop) -> Iterate:
-    return _masked_solver(problem, chosen.sphere_voxels).solve(
-        Penalties(*chosen.both, chosen.outlier, chosen.shading), stop
-    )
+    return _masked_solver(problem, chosen.sphere_voxels).solve(masked_penalties(problem, chosen), stop)
 
 
 def _choose_masked(problem: Problem, given: Weights) -> Weights:
-    """Every weight follows from the part of the field that no susceptibility explains.
-
-    Where that reaches into long wavelengths, much of it is tissue that the model lacks, and not noise. Smoothing
-    would then cost anatomy, so λ falls by up to 60 %, and α holds back the shading instead.
-    """
-    whole, dipole = _masked_solver(problem), problem.dipole
-    per_misfit = _WEIGHT_PER_MISFIT * whole.unit_mm
-    misfit, broad, roughness = side_by_side(
-        lambda: max(misfit_sd(whole.known, whole.inner, whole.laplacian, dipole), 1e-12),
-        lambda: float(np.interp(broad_misfit(whole.known, whole.inner, dipole), _BROAD_MISFITS, (0, 1))),
+    """Measure the part of the field that no susceptibility explains, from which every weight follows."""
+    whole = _masked_solver(problem)
+    misfit, roughness = side_by_side(
+        lambda: measure_misfit(whole.known, whole.inner, whole.laplacian, problem.dipole),
         lambda: rim_roughness(whole.known, whole.inner),
     )
-    weight, shading = given.weight or per_misfit * misfit * (1 - 0.6 * broad), _SHADING * broad
-    # A stronger prior must not turn the anatomy into outliers.
-    outlier = _OUTLIER_PER_MISFIT * max(misfit, weight / per_misfit)
-    chosen = Penalties(weight, given.mu or _MASKED_MU * dipole.voxel_mm * whole.unit_mm, outlier, shading)
-    curves = {} if given.weight else {"lambda": _masked_curve(problem, chosen)}
-    sphere = WIDE_SPHERE if roughness > _ROUGH_RIM else NARROW_SPHERE
-    return Weights(weight, chosen.mu, curves, outlier, shading, sphere)
+    penalties = masked_penalties(problem, replace(given, misfit=misfit))
+    curves = {} if given.weight else {"lambda": _masked_curve(problem, penalties)}
+    return Weights(
+        penalties.weight, penalties.mu, curves, misfit, WIDE_SPHERE if roughness > _ROUGH_RIM else NARROW_SPHERE
+    )
 
 
 def _masked_curve(problem: Problem, chosen: Penalties) -> LCurve:
-    """For the report. The solver fits any background, so a small block at the mask's centre can stand for the whole."""
+    """Trace the report's L-curve. The solver fits any background, so a small central block can stand for the whole."""
     box = []
     for counts in profiles(problem.mask):
         start = max(0, int(np.average(np.arange(len(counts)), weights=counts)) - _TRIAL_VOXELS // 2)
         box.append(slice(start, start + _TRIAL_VOXELS - 4))
     dipole = problem.dipole
     field, mask, edges = problem.field[*box], problem.mask[*box], problem.edges[*box]
-    solver = _masked_solver(Problem.build(field, dipole.voxel_size_mm, dipole.b0_direction, mask, edges, pad=2))
+    block = Problem.build(field, dipole.voxel_size_mm, dipole.b0_direction, mask, edges, pad=2)
+    solver, model = _masked_solver(block), masked_penalties(block, Weights(misfit=chosen.model.misfit)).model
 
     def trial(weight: float) -> tuple[Floats, float]:
-        return solver.solve_with_misfit(chosen._replace(weight=weight), _TRIAL)
+        return solver.sources_and_misfit(chosen._replace(weight=weight, model=model), _TRIAL)
 
     return _trace(chosen.weight * 2.0 ** np.arange(-2, 3), trial, dipole, together=True)
 
@@ -201,7 +196,7 @@ METHODS = {
     "masked-tv": Method(
         _solve_masked,
         _choose_masked,
-        volumes=19,
+        volumes=22,
         uses_edges=True,
         fits_background=True,
     ),
