@@ -8,11 +8,15 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+from matplotlib.figure import Figure
 from PIL import Image
 
 import distrecon
 from distrecon import plots
 from distrecon.display.plots.figure import Picture
+from distrecon.families.qsm import stages
+from distrecon.families.qsm.phantom.model import simulate_head
 
 WIDTH = 1400
 EXAMPLE = re.compile(r"^```(\w+)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
@@ -52,6 +56,17 @@ def t2_maps(output: Path) -> None:
     row(plots.planes(result, "mwf"), plots.planes(result, "mono_t2")).save(output, optimize=True)
 
 
+def mask_outline(output: Path) -> None:
+    head = simulate_head((2, 2, 2), (10,), detailed=True)
+    image = np.abs(next(head.frames(0, 1, 50, 0)))
+    mask, figure = stages.brain_mask(image, head.voxel_size_mm), Figure((9, 3), layout="constrained")
+    for ax, plane in zip(figure.subplots(1, 3), (np.s_[:, :, 40], np.s_[:, 60], np.s_[56]), strict=True):
+        ax.imshow(image[plane].T, origin="lower", cmap="gray")
+        ax.contour(mask[plane].T, [0.5], colors="red", linewidths=1)
+        ax.set_axis_off()
+    figure.savefig(output, dpi=100, facecolor="black")
+
+
 def from_examples(page: Path) -> None:
     """The pictures that a page's examples save, so that a reader who types them sees the same."""
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
@@ -69,5 +84,6 @@ if __name__ == "__main__":
     docs = Path(sys.argv[1]).absolute()
     readme(docs / "pictures/overview.png")
     t2_maps(docs / "pictures/t2.png")
+    mask_outline(docs / "pictures/mask.png")
     from_examples(docs / "tutorial.md")
     from_examples(docs / "swi.md")

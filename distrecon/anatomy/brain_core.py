@@ -15,16 +15,17 @@ from .coarse_grid import CoarseGrid
 AIR = 0.4
 """What is darker than this share of the tissue's level is air or bone."""
 # Lengths are shares of the head's radius.
-_BALL = 0.12
-_SMALL_BALL = 0.07
-_SKULL_AND_SCALP = 0.2
+BALL = 0.12
+SMALL_BALL = 0.07
+SKULL_AND_SCALP = 0.2
 
-_THRESHOLDS = (0.85, 0.775, 0.7, 0.625, 0.55, 0.475, AIR)
+_THRESHOLDS = np.linspace(0.85, AIR, 7).tolist()
 _MOST_GROWTH, _MOST_OPEN = 0.1, 0.3
 # Shares: of the largest piece's size, of a piece's surface, and of its section.
 _LEAST_RIVAL = 0.1
 _LEAST_CONTACT, _BROAD_CONTACT = 0.15, 0.2
 _LEAST_OVERLAP = 0.7
+_LEAST_DEPTH = 0.8
 
 
 class Core(NamedTuple):
@@ -64,7 +65,7 @@ def _core_at(flat: Floats, grid: CoarseGrid, threshold: float) -> Core:
     # The skull is a dark sheet. Dark points and lines are noise and veins, and must not stop the ball.
     dark = flat <= threshold
     bright = ~dark | (grid.smooth(dark, 1) < 0.25)
-    ball = grid.voxels(_BALL)
+    ball = grid.voxels(BALL)
     centres = grid.erode(bright, ball)
     labels, count = scipy.ndimage.label(centres)
     if count == 0:
@@ -81,10 +82,10 @@ def _core_at(flat: Floats, grid: CoarseGrid, threshold: float) -> Core:
 
 
 def _join(pieces: list[Mask], flat: Floats, grid: CoarseGrid) -> Mask:
-    """The piece that is the brain, with those that a fissure or a membrane parts from it."""
+    """Pick the piece that is the brain, and add those that only a fissure or a membrane parts from it."""
 
     def cover(piece: Mask) -> float:
-        around = grid.dilate(piece, grid.voxels(_SKULL_AND_SCALP) + 1) & ~grid.dilate(piece, 1)
+        around = grid.dilate(piece, grid.voxels(SKULL_AND_SCALP) + 1) & ~grid.dilate(piece, 1)
         return 0.1 + _share(flat > AIR, around)
 
     def likeness(piece: Mask) -> float:
@@ -95,22 +96,17 @@ def _join(pieces: list[Mask], flat: Floats, grid: CoarseGrid) -> Mask:
     rivals = [piece for piece in pieces if np.count_nonzero(piece) > _LEAST_RIVAL * np.count_nonzero(pieces[0])]
     brain = max(rivals, key=likeness) if len(rivals) > 1 else rivals[0]
     for piece in [piece for piece in pieces if piece is not brain]:
-        near, wall = grid.dilate(brain, 2), grid.dilate(piece, 2) & ~piece
-        contact, skull = flat[wall & near], flat[near & ~brain & ~wall & ~piece]
-        if len(contact) <= _LEAST_CONTACT * np.count_nonzero(wall) or len(skull) == 0:
-            continue
-        both = brain | piece
-        if np.quantile(contact, 0.25) > (1 + np.quantile(skull, 0.25)) / 2:
-            brain = both
+        contact = _share(grid.dilate(brain, 2), grid.dilate(piece, 2) & ~piece)
         # A gap as dark as bone may yet be a fissure or a lost slice, if both sides lie as deep and fit together.
-        elif (depth := cover(piece) / cover(brain)) > 0.8:
-            is_broad = len(contact) > _BROAD_CONTACT * np.count_nonzero(wall) and depth >= 1
-            brain = both if is_broad or _roundness(grid.close(both, 2)) > _roundness(brain) else brain
+        if contact > _LEAST_CONTACT and (depth := cover(piece) / cover(brain)) > _LEAST_DEPTH:
+            is_broad = contact > _BROAD_CONTACT and depth >= 1
+            if is_broad or _roundness(grid.close(brain | piece, 2)) > _roundness(brain):
+                brain = brain | piece
     return brain
 
 
 def _roundness(piece: Mask) -> float:
-    """The size over that of an ellipsoid with the same second moments, but for a constant factor."""
+    """Compare a piece's size with that of an ellipsoid with the same second moments, up to a constant factor."""
     index = np.array(np.unravel_index(np.flatnonzero(piece), piece.shape))
     return float(index.shape[1] / np.sqrt(np.linalg.det(np.cov(index, bias=True) + np.eye(3) / 12)))
 
@@ -122,7 +118,7 @@ def _slice_by_slice(brain: Mask, bright: Mask, grid: CoarseGrid, axis: int) -> M
     """
     import scipy.ndimage
 
-    small = grid.voxels(_SMALL_BALL)
+    small = grid.voxels(SMALL_BALL)
     ends = grid.dilate(grid.erode(bright, small), small) & ~brain
     kept = np.zeros_like(brain)
     sections, tips, result = leading(axis, brain, ends, kept)
@@ -130,7 +126,7 @@ def _slice_by_slice(brain: Mask, bright: Mask, grid: CoarseGrid, axis: int) -> M
     result[middle] = sections[middle]
     for step, stop in ((1, len(result)), (-1, -1)):
         for index in range(middle + step, stop, step):
-            last = within(result[index - step][None], grid.voxels(_BALL))[0]
+            last = within(result[index - step][None], grid.voxels(BALL))[0]
             for candidates, below in ((sections[index], last), (tips[index], result[index - step])):
                 labels, count = scipy.ndimage.label(candidates)
                 sizes, over = (np.bincount(part, minlength=count + 1) for part in (labels.ravel(), labels[below]))

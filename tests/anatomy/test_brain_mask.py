@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from distrecon.anatomy.brain_mask import brain_mask
+from distrecon.anatomy.brain_mask import brain_mask, check_is_head
 from distrecon.anatomy.head_phantom import Tissue, draw_tissues, voxel_centres
+from distrecon.io.grid import Grid
 
 from ..helpers import random_volume
 
@@ -68,7 +69,19 @@ def test_shoulders_that_are_larger_than_the_brain(labels):
     x, y, z = np.ix_(*voxel_centres(labels.shape, SIZES))
     body = ((x**2 + y**2 < 55**2) & (z < 0)) | ((x / 190) ** 2 + (y / 100) ** 2 + ((z + 165) / 100) ** 2 < 1)
     labels[body & (labels == Tissue.AIR)] = Tissue.SCALP
-    assert_finds(brain_mask(noisy(paint(labels), 0.03), SIZES), labels >= Tissue.CSF)
+    image = noisy(paint(labels), 0.03)
+    assert_finds(mask := brain_mask(image, SIZES), labels >= Tissue.CSF)
+    check_is_head("scan", Grid(image.shape, np.diag([*SIZES, 1])), image, mask)
+
+
+def test_bright_tissue_behind_a_faint_wall_stays_out(labels):
+    """As the fat of an orbit, behind a roof that is thinner than a voxel."""
+    brain = labels >= Tissue.CSF
+    cone = (X - 30) ** 2 + (Y - 45) ** 2 < (6 - (Z + 10) / 4) ** 2
+    orbit, wall = cone & (Z < 0) & ~brain, ndimage.binary_dilation(brain) & ~brain
+    mask = brain_mask(noisy(np.where(orbit, np.where(wall, 0.75, 1.0), paint(labels)), 0.02), SIZES)
+    assert np.count_nonzero(orbit & wall) > 20 and not mask[orbit & ~wall].any()
+    assert_finds(mask, brain)
 
 
 def test_a_mouse_under_a_surface_coil():

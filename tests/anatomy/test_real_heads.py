@@ -78,6 +78,24 @@ def test_thick_slices_at_a_short_echo(thick):
     assert_brain(brain_mask(image, sizes), sizes, (1500, 1700), inside, outside)
 
 
+@pytest.mark.parametrize("shading", [1, 3])
+def test_orbits_as_bright_as_the_brain_and_the_skull_base_stay_out(real_data, tmp_path, shading):
+    first, sizes = convert(real_data / "dicom/philips-gre-head", tmp_path)
+    image = (first + load(tmp_path / "scan_e2.nii")[0]) * np.geomspace(1, shading, first.shape[1])[:, None]
+    inside = {
+        "pons": np.s_[37:42, 37:41, 15:18],
+        "temporal poles": np.s_[[27, 51], 51, 18],
+        "frontal lobes over the orbits": np.s_[[33, 47], 58, 27],
+        "cerebellum": np.s_[[30, 48], 28, 9],
+    }
+    outside = {
+        "left orbit": np.s_[31:35, 56:66, 18:23],
+        "right orbit": np.s_[46:51, 56:66, 18:23],
+        "clivus": np.s_[36:43, 43:48, 10:14],
+    }
+    assert_brain(brain_mask(image, sizes), sizes, (1480, 1590), inside, outside)
+
+
 @pytest.mark.parametrize(
     ("name", "eyes", "pons"),
     [

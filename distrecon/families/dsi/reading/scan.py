@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from distrecon.anatomy.brain_mask import check_is_head
 from distrecon.errors import InputError
 from distrecon.families.memory import check_memory
 from distrecon.io.grid import Grid
@@ -105,6 +106,8 @@ def survey_acquisition(source: Any, bval: Any, bvec: Any, mask: Any, settings: L
     contrast = Contrast.of(placement, s0, *(np.where(seen.finite, total / third, 0) for total in sums))
     check_magnitude(image.name, next(unweighted()), decays=contrast.decays(seen.finite))
     brain = contrast.brain(image.grid)
+    if given is None:
+        check_is_head(image.name, image.grid, s0, brain)
     wanted = brain if given is None else given[0]
     inside = wanted & usable
     if not inside.any():

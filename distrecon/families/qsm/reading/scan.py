@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from distrecon.anatomy.brain_mask import brain_on
+from distrecon.anatomy.brain_mask import brain_on, check_is_head
 from distrecon.constants import PROTON_MHZ_PER_T
 from distrecon.errors import FailedCheckError, InputError
 from distrecon.families.layout import Layout
@@ -83,6 +83,7 @@ def read_echoes(inputs: QsmInputs) -> Echoes:
     magnitude = reader.mean_magnitude()
     if inputs.mask is None:
         brain = brain_on(grid, magnitude)
+        check_is_head(name, grid, magnitude, brain)
     else:
         brain, entry = read_mask(inputs.mask, "mask", grid)
         entries.append(entry)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from distrecon.anatomy.brain_mask import brain_on
+from distrecon.anatomy.brain_mask import brain_on, check_is_head
 from distrecon.errors import InputError
 from distrecon.families.memory import check_memory
 from distrecon.io.grid import Grid
@@ -63,6 +63,7 @@ def survey_acquisition(inputs: T2Inputs, settings: T2Settings) -> Acquisition:
         raise InputError(f"{name}: the first echoes are zero or NaN everywhere")
     if inputs.mask is None:
         mask = brain_on(grid, np.maximum(early / np.abs(early).max(), 0))
+        check_is_head(name, grid, early, mask)
     else:
         mask, entry = read_mask(inputs.mask, "mask", grid)
         entries.append(entry)
