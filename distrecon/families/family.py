@@ -66,6 +66,16 @@ class Bids:
 
 
 @dataclass(frozen=True)
+class Confounds:
+    """A table of nuisance regressors, which is exported with a series."""
+
+    columns: Callable[[Mapping[str, Any], Mapping[str, Any]], Mapping[str, Any]] | str
+    """From a store's attributes and arrays, a value for each frame by the column's name."""
+    needs: frozenset[str]
+    """The arrays without which there is no table."""
+
+
+@dataclass(frozen=True)
 class Family:
     """A command that makes a store. Its flags, its step in pipelines and its Python function all come from here."""
 
@@ -89,6 +99,7 @@ class Family:
     """From a store's attributes, the share of the true value that each map recovers, if a thin slab lowers it."""
     exported_as: Mapping[str, str] = field(default_factory=dict)
     """By array, the name of its NIfTI file, where that differs."""
+    confounds: Confounds | None = None
 
     @property
     def groups(self) -> tuple[type[Settings], ...]:

@@ -18,7 +18,7 @@ from distrecon.storage import check_writable, is_taken, open_binary, read_start
 from .text.encodings import read_text
 from .text.json import parse_object
 
-Kind = Literal["image", "gradients", "tracts", "page", "regions", "summary", "sidecar"]
+Kind = Literal["image", "gradients", "tracts", "page", "regions", "summary", "sidecar", "confounds"]
 
 PAGE_MARK = "<!DOCTYPE html>\n<!-- Made by distrecon, which may replace this file. -->\n"
 BLANK_TRACTS_MARK = b"distrecon 00000000"
@@ -107,6 +107,15 @@ def _sidecar(path: Path) -> str | None:
     return None
 
 
+def _confounds(path: Path) -> str | None:
+    """Read the mark from the table's sidecar, which also holds its checksum."""
+    sidecar = path.with_suffix(".json")
+    if path.is_symlink() or not path.is_file() or not sidecar.is_file() or _sidecar(sidecar) is None:
+        return None
+    content = parse_object(read_text(sidecar), str(sidecar)).content
+    return str(content.get("Fingerprint")) if content.get("Checksum") == checksum_of(path.read_bytes()) else None
+
+
 def _starting_with(*starts: str) -> Callable[[Path], str | None]:
     encoded = tuple(start.encode() for start in starts)
     return lambda path: "" if read_start(path, 256).startswith(encoded) else None
@@ -120,4 +129,5 @@ _MARKS: Mapping[Kind, Callable[[Path], str | None]] = {
     "regions": _starting_with(*(separator.join(names) + "\n" for separator in "\t," for names in _REGION_HEADINGS)),
     "summary": _starting_with("\t".join([*SCAN_COLUMNS, "status"])),
     "sidecar": _sidecar,
+    "confounds": _confounds,
 }

@@ -24,6 +24,7 @@ from distrecon.numerics.runtime.threads import thread_budget
 from distrecon.settings import RunOptions, Settings
 from distrecon.storage import as_path, is_location, is_same, is_zarr, storage_errors
 
+from .confounds import check_confounds, confounds_path, has_confounds
 from .conversion import converted
 from .export import Naming, as_exported, check_targets, export_nifti, gradient_tables, in_folder
 
@@ -127,6 +128,8 @@ def checked_plan(
         naming = as_exported(naming, job.kind)
         maps = [naming(name) for name, spec in job.arrays.items() if not spec.scratch and spec.dims[:3] == SPACE]
         check_targets(maps, gradient_tables(job.constants, job.attrs, naming), fingerprint, job.inputs, overwrite)
+        if has_confounds(job.kind, job.arrays):
+            check_confounds(confounds_path(naming), fingerprint, overwrite)
     if step == "replace":
         check_before_replacing(job)
     return job

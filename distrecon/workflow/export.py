@@ -19,6 +19,8 @@ from distrecon.numerics.arrays import Array
 from distrecon.numerics.runtime.threads import ahead, parallel_map, threads
 from distrecon.storage import at_once, backend_of, check_writable, is_same, write_whole
 
+from .confounds import check_confounds, confounds_path, has_confounds, remove_confounds, write_confounds
+
 Naming = Callable[[str], Path]
 """The .nii.gz file of an array, from its name."""
 Units = Mapping[str, tuple[float, str]]
@@ -82,14 +84,15 @@ def check_targets(
     at_once(check, _existing(paths), paths[:1] and paths[0])
 
 
-def _left_over(targets: Sequence[Path], naming: Naming, manifest: Mapping[str, Any]) -> Iterator[Path]:
+def _left_over(
+    targets: Sequence[Path], replaced: set[str], naming: Naming, manifest: Mapping[str, Any]
+) -> Iterator[Path]:
     """Find the other files of the results that `targets` replace, which would pass for maps of this one.
 
     What was copied, renamed, linked or saved again is the user's, and stays. So do this result's inputs, and the
     maps of another command that only shares the folder.
     """
-    replaced = {mark for path in _existing(targets) for mark in _marks(path)[:1]} - {manifest["fingerprint"]}
-    for path in sorted(targets[0].parent.glob("*.nii.gz")) if replaced else ():
+    for path in sorted(targets[0].parent.glob("*.nii.gz")):
         marks = [] if path in targets or path.is_symlink() else _marks(path)
         kind, _, array = marks[-1].partition(":") if marks else ("", "", "")
         if kind != manifest["kind"] or marks[0] not in replaced or naming(array) != path:
@@ -120,9 +123,15 @@ def export_nifti(contents: Contents, naming: Naming, overwrite: bool, units: Uni
     maps = {name: array for name, array in contents.arrays.items() if array.dims[:3] == SPACE}
     tables = gradient_tables(contents.arrays, maps["signal"].attrs, naming) if "signal" in maps else {}
     check_targets(map(naming, maps), tables, manifest["fingerprint"], manifest["inputs"], overwrite)
+    confounds = confounds_path(naming)
+    if is_series := has_confounds(manifest["kind"], contents.arrays):
+        check_confounds(confounds, manifest["fingerprint"], overwrite)
     # First, since the files that are replaced tell which others go with them.
-    for path in list(_left_over([*map(naming, maps)], naming, manifest)):
-        path.unlink(missing_ok=True)
+    targets = [*map(naming, maps)]
+    if replaced := {mark for path in _existing(targets) for mark in _marks(path)[:1]} - {manifest["fingerprint"]}:
+        for path in list(_left_over(targets, replaced, naming, manifest)):
+            path.unlink(missing_ok=True)
+        remove_confounds(confounds, replaced)
     for table, content in tables.items():
         write_whole(table, content)
 
@@ -136,7 +145,8 @@ def export_nifti(contents: Contents, naming: Naming, overwrite: bool, units: Uni
     sizes = {name: math.prod(array.shape) * array.dtype.itemsize for name, array in maps.items()}
     names = sorted(maps, key=lambda name: (-sizes[name], name))
     large = sum(size > sum(sizes.values()) / threads() for size in sizes.values())
-    return [*map(write, names[:large]), *parallel_map(write, names[large:]), *tables]
+    written = [*map(write, names[:large]), *parallel_map(write, names[large:]), *tables]
+    return written + (write_confounds(confounds, contents) if is_series else [])
 
 
 def _write(

@@ -1,6 +1,6 @@
 """Quantitative susceptibility mapping. `stages` holds the public NumPy functions."""
 
-from distrecon.families.family import Bids, Family, Parts, Phantom
+from distrecon.families.family import Bids, Confounds, Family, Parts, Phantom
 
 from .phantom.settings import QsmPhantom
 from .settings import QsmInputs, QsmSettings
@@ -33,12 +33,22 @@ QSM = Family(
             "chi_dia": "desc-diamagnetic_Chimap",
             "swi": "swi",
             "swi_mip": "minIP",
+            "magnitude": "desc-preproc_bold",
+            "confounds": "desc-confounds_timeseries",
         },
         sidecars={"chi": {"EstimationAlgorithm": "phase unwrapping, background field removal and dipole inversion"}},
-        ignored=("**/func/*_Chimap.*", "**/func/*_R2starmap.*", "*_swi.*", "*_minIP.*"),
+        ignored=(
+            "**/func/*_Chimap.*",
+            "**/func/*_R2starmap.*",
+            "*_swi.*",
+            "*_minIP.*",
+            "*_timeseries.*",
+            "**/anat/*_bold.*",
+        ),
         companions={"r2": ("R2map", "T2map")},
     ),
     previews=("chi", "r2star"),
     bad_frames=f"{__name__}.job.notes:bad_frames",
     recovery=f"{__name__}.job.notes:recovery",
+    confounds=Confounds(f"{__name__}.job.confounds:confounds_of", frozenset({"magnitude", "brain_mask", "drift"})),
 )

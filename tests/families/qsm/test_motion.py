@@ -2,6 +2,7 @@ import re
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 
 import distrecon
@@ -74,11 +75,13 @@ def test_a_still_series_is_left_as_it_is(scanner, still):
     assert np.array_equal(still.chi.values, plain.chi.values)
 
 
-def test_uncorrected_motion_is_named_and_stays_in_its_frames(scanner, still):
+def test_uncorrected_motion_is_named_and_stays_in_its_frames(scanner, still, moving):
     result = scanner.run(scanner.series(POSES), motion="none")
     ratios = scanner.errors(result) / scanner.errors(still)
     assert named(result) == ["2–5"]
     assert (ratios[:2] < 1.03).all() and ratios[4] > 1.2
+    realigned, left = (each.magnitude.values[scanner.brain] for each in (moving, result))
+    assert relative_error(realigned[:, 4], realigned[:, 0]) < 0.5 * relative_error(left[:, 4], left[:, 0])
 
 
 def test_the_parameters_are_the_scanners_in_any_axis_order(scanner, moving):
@@ -116,3 +119,12 @@ def test_the_report_has_the_framewise_displacement(moving):
     assert metrics["Largest framewise displacement"] == pytest.approx(steps.max(), rel=0.03)
     figure = next(item for item in SECTION.figures(moving) if item.name == "Head motion").draw()
     assert figure.axes[1].lines[0].get_ydata() == pytest.approx(np.array(POSES)[:, 3], abs=0.2)
+
+
+def test_the_exported_confounds_hold_the_motion(scanner, tmp_path):
+    moving = scanner.run(scanner.series(POSES), nifti=tmp_path, method="l2")
+    table = pd.read_csv(tmp_path / "confounds.tsv", sep="\t")
+    assert table[["trans_x", "trans_y", "trans_z"]].values == pytest.approx(np.array(POSES)[:, :3], abs=0.2)
+    assert table[["rot_x", "rot_y", "rot_z"]].values == pytest.approx(np.radians(POSES)[:, 3:], abs=0.004)
+    frames = nib.load(tmp_path / "magnitude.nii.gz").get_fdata()[moving.brain_mask.values]
+    assert table.global_signal.values == pytest.approx(frames.mean(axis=0), rel=1e-5)

@@ -12,6 +12,7 @@ from distrecon.families.layout import Layout
 from distrecon.numerics.arrays import Mask
 
 from ..methods.inversion.solvers import METHODS, padded_shape
+from ..methods.series.confounds import MOTION_NAMES
 from .compute_chi import SUMMARY_READ_BYTES, calibrate, invert, summarise
 from .compute_field import drift, first_field, later_field, local_field
 from .compute_motion import TRACK_LENGTH
@@ -30,7 +31,7 @@ _SAVED = {
 _MOTION = {
     "long_name": "motion of the head from the first frame",
     # Not a coordinate, since Zarr's core specification has no text.
-    "parameters": ["trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z"],
+    "parameters": list(MOTION_NAMES),
     "units": "mm for trans, degrees for rot",
     "convention": "Tissue at p in the first frame is at Rz Ry Rx (p - c) + c + trans. c is the centre of the grid. "
     "The axes are the scanner's: x to the right, y to the front, z up. Rotations are right-handed.",
@@ -91,6 +92,7 @@ def array_specs(layout: Layout, setup: Setup) -> dict[str, ArraySpec]:
             "precision": scratch(),
         }
         if setup.n_frames > 1:
+            arrays["magnitude"] = layout.series("magnitude, with the echoes combined", "a.u.")
             arrays["anchor"] = scratch()
             arrays["changes"] = ArraySpec(("time", "change"), "float64", {"time": 1}, scratch=True, fill=0)
             arrays["offsets"] = ArraySpec(("time", "plane"), scratch=True)
@@ -119,7 +121,7 @@ def stages(setup: Setup, sizes: Mapping[str, int], arrays: Mapping[str, ArraySpe
     stages = []
     size = math.prod(window.shape)
     if setup.echo_times_ms:
-        fitted = ("total", "r2star", "changes", "weighted")
+        fitted = ("total", "r2star", "changes", "weighted", "magnitude")
         held = (2 * len(setup.echo_times_ms) + 14) * size + len(setup.echo_times_ms) * math.prod(window.grid_shape)
         stages.append(
             stage(FirstField.stage, first_field, (*fitted, "reliable", "precision", "anchor"), frames[:1], held)

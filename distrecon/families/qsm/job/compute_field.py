@@ -5,7 +5,7 @@ import numpy as np
 from distrecon.engine.job import BlockIO
 from distrecon.engine.notes import Notes
 from distrecon.errors import DistreconError, FailedCheckError
-from distrecon.numerics.arrays import Floats, Mask, leading, pad_to
+from distrecon.numerics.arrays import Floats, Mask, as_floats, leading, pad_to
 from distrecon.numerics.runtime.blas import blas_threads
 from distrecon.numerics.runtime.threads import parallel_map, side_by_side
 
@@ -17,6 +17,7 @@ from ..methods.masks import reliable_mask
 from ..methods.series.drift import estimate_drift, is_scrambled, plane_sums
 from ..methods.swi import weighted_magnitude
 from ..methods.total_field import TotalField, total_field
+from .compute_input import EchoInput
 from .compute_motion import TRACK_LENGTH, Frame, Review, b0_direction, first_frame, later_frame, settle_change
 from .notes import FirstField, SliceAxis
 from .setup import Setup, frame_of
@@ -41,6 +42,19 @@ def _echoes(io: BlockIO, frame: Frame) -> tuple[Floats, Floats]:
     return _unpacked(frame.magnitude, brain), _unpacked(frame.phase, brain)
 
 
+def _echo_weights(setup: Setup, io: BlockIO, r2star: Floats | None) -> Floats:
+    """Weight each echo by TE·exp(−TE·R2*), which best shows a change of R2*, and restore the scanner's scale.
+
+    All frames take the first one's R2*, so that the weights add no change of their own.
+    """
+    assert isinstance(setup.source, EchoInput)
+    if r2star is not None and frame_of(io):
+        r2star = setup.window.take(io.read_shared("r2star", time=0))
+    times_s = as_floats(setup.echo_times_ms)[:, None, None, None] / np.float32(1e3)
+    weights = times_s * np.exp((times_s[0] - times_s) * (0 if r2star is None else np.maximum(r2star, 0)))
+    return weights / (weights.sum(axis=0) * np.float32(setup.source.magnitude_gain))
+
+
 def _fit(setup: Setup, io: BlockIO, echoes: tuple[Floats, Floats], later: Frame | None = None) -> TotalField:
     brain, (magnitude, phase) = io.read_shared("brain"), echoes
 
@@ -55,12 +69,20 @@ def _fit(setup: Setup, io: BlockIO, echoes: tuple[Floats, Floats], later: Frame 
             anchor=None if later is None else io.read_shared("anchor"),
         )
 
+    def write_map(name: str, values: Floats) -> None:
+        values = setup.window.put(values)
+        if later and later.seen is not None and later.track.unseen:
+            np.copyto(values, io.read_shared(name, time=0), where=setup.window.put(~later.seen))
+        io.write(name, values, time=frame_of(io))
+
     def from_magnitude() -> None:
+        rates = None
         if len(setup.echo_times_ms) > 1:
-            rates = setup.window.put(fit_r2star(magnitude, setup.echo_times_ms, brain))
-            if later and later.seen is not None and later.track.unseen:
-                np.copyto(rates, io.read_shared("r2star", time=0), where=setup.window.put(~later.seen))
-            io.write("r2star", rates, time=frame_of(io))
+            rates = fit_r2star(magnitude, setup.echo_times_ms, brain)
+            write_map("r2star", rates)
+        if setup.n_frames > 1:
+            weights = io.once("echo weights", lambda: _echo_weights(setup, io, rates))
+            write_map("magnitude", np.einsum("e...,e...->...", weights, magnitude))
         if setup.makes_swi:
             io.write("weighted", weighted_magnitude(magnitude, setup.echo_times_ms), time=frame_of(io))
 

@@ -12,6 +12,7 @@ from distrecon.display.result import Result, UnavailableError, grid_of, load, no
 from distrecon.numerics.arrays import Array
 
 from ..job.notes import Calibration
+from ..methods.series import confounds
 
 _SYMBOLS = {"lambda": "λ", "mu": "μ"}
 _MOST_FRAMES = 120
@@ -67,12 +68,8 @@ def time_course(source: Result, *, at: Sequence[int] | None = None) -> Picture:
 
 
 def framewise_displacement(result: xr.Dataset) -> Array:
-    """In mm, for each frame after the first: the six parameters' changes added up, with angles as arcs of the head.
-
-    NaN next to a frame that could not be registered.
-    """
-    steps = np.abs(np.diff(load(result["motion"]), axis=0))
-    return steps[:, :3].sum(axis=1) + result["motion"].attrs["head_radius_mm"] * np.radians(steps[:, 3:]).sum(axis=1)
+    """Return it in mm for each frame after the first, with NaN next to a frame that could not be registered."""
+    return confounds.framewise_displacement(load(result["motion"]), result["motion"].attrs["head_radius_mm"])
 
 
 def head_motion(result: xr.Dataset) -> Picture:

@@ -29,6 +29,7 @@ STYLES = Styles(
     r2star=Style("magma", mask="brain_mask"),
     chi_para=Style("inferno", (0, 0.15)),
     chi_dia=Style("viridis", (0, 0.1)),
+    magnitude=Style("gray", mask="brain_mask"),
     swi=Style("gray", (0, 1.5), mask="brain_mask"),
     swi_mip=Style("gray", (0, 1.3)),
 )
