@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Container, Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from distrecon.errors import DistreconError
 from distrecon.io.staged import StagedScan
 from distrecon.numerics import fft
 from distrecon.numerics.arrays import Floats, Mask, Vector, as_floats, corner, pad_to
+from distrecon.numerics.morphology import THIN
 from distrecon.numerics.runtime.blas import blas_threads
 from distrecon.numerics.vectors import Stop
 
@@ -18,7 +20,8 @@ from ..methods.inversion.change import ChangeInverse
 from ..methods.inversion.misfit import Misfit
 from ..methods.inversion.solvers import METHODS, Problem, Weights, padded_shape
 from ..methods.separation import separate
-from .compute_field import remove_drift, steady_field
+from ..methods.slab import recovered_share, slab_coverage
+from .compute_field import remove_background, remove_drift, steady_field
 from .compute_input import given_field
 from .compute_motion import b0_direction
 from .notes import Baseline, Calibration, Curve, Inversion, SliceAxis
@@ -108,7 +111,23 @@ def calibrate(setup: Setup, io: BlockIO) -> Calibration:
         io.write("baseline", chi)
         gain = ChangeInverse(problem.dipole, problem.mask, chosen.sphere_voxels).gain()
         notes.baseline = Baseline(gain=gain, solved=solved)
+    if slab_coverage(known, setup.voxel_size_mm) < 1 and min(known.shape) >= THIN:
+        notes.recovery = round(_recovery(setup, io, problem, chosen, valid), 2)
+        notes.warnings = [
+            f"the scan is a thin slab, in which broad contrasts come out too low. A test source the size of a deep "
+            f"nucleus was recovered at {100 * notes.recovery:.0f} % of its value. Whatever the slab cuts loses more"
+        ]
     return notes
+
+
+def _recovery(setup: Setup, io: BlockIO, problem: Problem, chosen: Weights, valid: Mask) -> float:
+    def response(added: Floats) -> Floats:
+        if setup.settings.background:
+            added = remove_background(setup, io, added, setup.b0_direction).field
+        changed = replace(problem, field=problem.field + pad_to(added, problem.field.shape))
+        return _solve(setup, changed, chosen)[0] - _solve(setup, problem, chosen)[0]
+
+    return recovered_share(response, valid, setup.voxel_size_mm, setup.b0_direction)
 
 
 def _solve(setup: Setup, problem: Problem, chosen: Weights) -> tuple[Floats, Inversion]:

@@ -5,7 +5,7 @@ import numpy as np
 from distrecon.engine.job import BlockIO
 from distrecon.engine.notes import Notes
 from distrecon.errors import DistreconError, FailedCheckError
-from distrecon.numerics.arrays import Floats, Mask, as_floats, leading, pad_to
+from distrecon.numerics.arrays import Floats, Mask, Vector, as_floats, leading, pad_to
 from distrecon.numerics.runtime.blas import blas_threads
 from distrecon.numerics.runtime.threads import parallel_map, side_by_side
 
@@ -13,7 +13,7 @@ from ..methods import background
 from ..methods.checks.findings import check_frame
 from ..methods.checks.phase_sign import SignEvidence
 from ..methods.echo_fit import fit_r2star
-from ..methods.masks import reliable_mask
+from ..methods.masks import lost_volume_ml, reliable_mask
 from ..methods.series.drift import estimate_drift, is_scrambled, plane_sums
 from ..methods.swi import weighted_magnitude
 from ..methods.total_field import TotalField, total_field
@@ -114,6 +114,11 @@ def first_field(setup: Setup, io: BlockIO) -> FirstField:
         io.write("anchor", -fit.unwrapped if negated else fit.unwrapped)
         io.write("changes", np.zeros(TRACK_LENGTH + sum(brain.shape)), time=0)
     notes = FirstField(warnings=[*found.warnings, *filter(None, [warning])])
+    if not found.warnings and (lost_ml := lost_volume_ml(brain, reliable, setup.voxel_size_mm)):
+        notes.warnings.append(
+            f"a region of at least {lost_ml:.2g} mL has no usable phase, as in a dense haematoma or near metal or air. "
+            "It is left out of `mask`, and χ is 0 there"
+        )
     notes.settings = {"flip_phase": negated or bool(setup.settings.flip_phase)}
     if negated:
         notes.negated = True
@@ -186,10 +191,9 @@ def steady_field(setup: Setup, io: BlockIO, frame: int) -> Floats:
     return field
 
 
-def _remove_background(setup: Setup, io: BlockIO, field: Floats) -> background.LocalField:
+def remove_background(setup: Setup, io: BlockIO, field: Floats, direction: Vector) -> background.LocalField:
     mask = io.read_shared("reliable")
     if setup.settings.background == "pdf":
-        direction = b0_direction(setup, io, frame_of(io))
         return background.pdf(field, mask, setup.voxel_size_mm, direction, io.read_shared("precision"))
     remove = background.sharp if setup.settings.background == "sharp" else background.vsharp
     return remove(field, mask, setup.voxel_size_mm, setup.settings.radius)
@@ -197,7 +201,7 @@ def _remove_background(setup: Setup, io: BlockIO, field: Floats) -> background.L
 
 @blas_threads(1)
 def local_field(setup: Setup, io: BlockIO) -> Notes | None:
-    local = _remove_background(setup, io, steady_field(setup, io, frame_of(io)))
+    local = remove_background(setup, io, steady_field(setup, io, frame_of(io)), b0_direction(setup, io, frame_of(io)))
     io.write("local", local.field, time=frame_of(io))
     if "local_field" in setup.settings.save:
         io.write("local_field", setup.window.put(local.field), time=frame_of(io))

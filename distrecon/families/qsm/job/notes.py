@@ -43,8 +43,6 @@ class Curve(pydantic.BaseModel):
 class Inversion(Iterations):
     stage, unit = "invert", "frame"
     converged: bool
-    recovery: float | None = None
-    """In the first frame of a thin slab, the share of a test source that was recovered."""
 
 
 class Baseline(pydantic.BaseModel):
@@ -66,8 +64,10 @@ class Calibration(Notes):
     sphere_voxels: float = 0
     """The radius of its spherical mean."""
     baseline: Baseline | None = None
+    recovery: float | None = None
+    """In a thin slab, the share of a test source that was recovered."""
 
 
 def recovery(manifest: Mapping[str, Any]) -> dict[str, float]:
-    share = manifest["notes"].get(Inversion.stage, [{}])[0].get("recovery")
+    share = manifest["notes"].get(Calibration.stage, [{}])[0].get("recovery")
     return dict.fromkeys(("chi", "chi_mean"), share) if isinstance(share, float) else {}

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distrecon.numerics.arrays import Floats, Mask, Vector, as_floats, as_mask, leading, sample_voxels
+from distrecon.numerics.arrays import Floats, Mask, Vector, as_floats, as_mask, bounding_box, leading, sample_voxels
 from distrecon.numerics.gradient import Edges
 from distrecon.numerics.morphology import THIN, close, dilate, erode, fill_holes, sphere
 from distrecon.numerics.runtime.threads import parallel_map, side_by_side
@@ -12,6 +12,9 @@ _LEAST_DEPTH_MM = 0.45
 _RIM_VOXELS = 4
 _VEIN_VOXELS = 2
 _CORE_VOXELS, _SHELL_VOXELS = 1.5, 5
+# As shares of the brain's median magnitude, and of its length.
+_DARK, _BAY_RADIUS = 0.7, 0.025
+_BULKY_RADIUS = 0.045
 _ROUNDING = 1e-5
 
 
@@ -38,6 +41,29 @@ def reliable_mask(mask: Mask, precision: Floats, unwrapped: Floats, largest_step
         good |= mask & dilate(cores, sphere(_SHELL_VOXELS, (1, 1, 1), mask.shape))
     closed, deep = side_by_side(lambda: close(good, vein), lambda: erode(mask, rim, beyond=True))
     return fill_holes(good | (closed & deep)) & mask
+
+
+def dark_bays(brain: Mask, early_brain: Mask, magnitude: Floats, voxel_size_mm: Vector) -> Mask:
+    """Find the haematomas that a brain mask misses because they are dark in the mean `magnitude` of the echoes.
+
+    `early_brain` is the mask of the first echo, in which they are still bright. What else that mask adds is a thin
+    rim, or bright like the fat of an orbit.
+    """
+    dark = magnitude < _DARK * np.median(magnitude.ravel()[sample_voxels(brain)])
+    radius_mm = _BAY_RADIUS * np.max(np.multiply(brain[bounding_box(brain)].shape, voxel_size_mm))
+    added = early_brain & ~brain
+    cores = erode(added & dark, sphere(radius_mm, voxel_size_mm, brain.shape))
+    return added & dilate(cores, sphere(3 * radius_mm, voxel_size_mm, brain.shape)) if cores.any() else cores
+
+
+def lost_volume_ml(mask: Mask, reliable: Mask, voxel_size_mm: Vector) -> float:
+    """Measure the bulky parts of a mask that have no reliable field. The rim that every scan loses does not count."""
+    lost = mask & ~reliable
+    if not erode(lost, sphere(0, voxel_size_mm, mask.shape)).any():
+        return 0.0
+    ball = sphere(_BULKY_RADIUS * np.max(np.multiply(mask.shape, voxel_size_mm)), voxel_size_mm, mask.shape)
+    cores = erode(lost, ball)
+    return np.count_nonzero(dilate(cores, ball)) * float(np.prod(voxel_size_mm)) / 1e3 if cores.any() else 0.0
 
 
 def without_corners(mask: Mask, voxel_size_mm: Vector) -> Mask:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -20,7 +20,9 @@ from distrecon.io.scan.value_range import stage_with_ranges
 from distrecon.io.staged import StagedScan
 from distrecon.io.window import Window
 from distrecon.numerics.arrays import Floats, Mask
+from distrecon.numerics.runtime.threads import side_by_side
 
+from ..methods.masks import dark_bays
 from ..methods.shear import ShearedVoxel
 from ..methods.total_field import alternating_axis
 from ..settings import QsmInputs
@@ -82,7 +84,7 @@ def read_echoes(inputs: QsmInputs) -> Echoes:
 
     magnitude = reader.mean_magnitude()
     if inputs.mask is None:
-        brain = brain_on(grid, magnitude)
+        brain = _find_brain(reader, magnitude)
         check_is_head(name, grid, magnitude, brain)
     else:
         brain, entry = read_mask(inputs.mask, "mask", grid)
@@ -110,6 +112,21 @@ def read_echoes(inputs: QsmInputs) -> Echoes:
         warnings.append("with one echo the coil's phase cannot be measured, and part of it may stay in the map")
     layout = Layout(grid, scan.n_frames, scan.repetition_time_s, {"echo": scan.n_echoes})
     return Echoes(layout, window, brain, magnitude, entries, reader.settings(), inferred, warnings, reader, alternating)
+
+
+def _find_brain(reader: ScanReader, magnitude: Floats) -> Mask:
+    grid = reader.scan.grid
+    if reader.scan.n_echoes == 1:
+        return brain_on(grid, magnitude)
+    brain, early = side_by_side(
+        lambda: brain_on(grid, magnitude), lambda: brain_on(grid, reader.volume(0, 0).magnitude)
+    )
+    if brain.any():
+        box = Window.whole(grid).around(brain | early)
+        brain |= box.put(
+            dark_bays(box.take(brain), box.take(early), box.take(magnitude), box.lengths(grid.voxel_size_mm))
+        )
+    return cast(Mask, brain)
 
 
 def read_local_field(inputs: QsmInputs, force: bool) -> GivenField:

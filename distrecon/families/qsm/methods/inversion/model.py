@@ -37,8 +37,11 @@ class FieldModel:
     Spectra and weights are multiplied through by σ².
     """
 
-    def __init__(self, misfit: Misfit, dipole: Dipole, mean_edge_weight: float = 1.0):
-        """`mean_edge_weight` is the mean of W. It keeps the penalty as strong with a magnitude as without."""
+    def __init__(self, misfit: Misfit, dipole: Dipole, mean_edge_weight: float = 1.0, coverage: float = 1.0):
+        """`mean_edge_weight` is the mean of W. It keeps the penalty as strong with a magnitude as without.
+
+        `coverage` is the `slab_coverage` of the mask.
+        """
         self.misfit, self._dipole = misfit, dipole
         sigma, a, anatomy = misfit
         self._unit_mm = unit_mm = length_unit_mm(dipole)
@@ -53,7 +56,8 @@ class FieldModel:
 
         self._noise = max(1 - _TISSUE_IN_NOISE * (a / sigma) ** 2, _LEAST_NOISE)
         self._damping = 0.07 * of_noise + 0.13 * of_tissue
-        self._kappa = 18 * coarseness
+        # A slab loses the broad part of t to the background, while u keeps it by its edges.
+        self._kappa = 18 * coarseness * coverage
         self._shading = of_tissue * 1e-5 * coarseness**3 * (sigma / contrast) ** 2
 
         against_noise = of_noise * 0.034 * sigma * unit_mm

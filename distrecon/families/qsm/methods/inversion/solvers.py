@@ -15,6 +15,7 @@ from distrecon.numerics.runtime.threads import parallel_map, side_by_side
 from distrecon.numerics.vectors import Stop
 
 from ..dipole import Dipole
+from ..slab import slab_coverage
 from . import l1, l2
 from .masked_tv import NARROW_SPHERE, WIDE_SPHERE, MaskedTV, Penalties, mean_edge_weight
 from .misfit import Misfit, measure_misfit, rim_roughness
@@ -141,7 +142,8 @@ def _masked_solver(problem: Problem, sphere_voxels: float = NARROW_SPHERE) -> Ma
 def masked_penalties(problem: Problem, chosen: Weights) -> Penalties:
     """Complete the weights of masked-tv from the misfit."""
     assert chosen.misfit is not None
-    model = FieldModel(chosen.misfit, problem.dipole, mean_edge_weight(problem.edges, problem.mask))
+    coverage = slab_coverage(problem.mask, problem.dipole.voxel_size_mm)
+    model = FieldModel(chosen.misfit, problem.dipole, mean_edge_weight(problem.edges, problem.mask), coverage)
     weight = chosen.weight or model.weight
     # A stronger prior must not turn the anatomy into outliers.
     return Penalties(weight, chosen.mu or model.mu, model.outlier * max(1, weight / model.weight), model)
