@@ -96,8 +96,9 @@ def test_what_distrecon_did_not_make_is_never_replaced(small, tmp_path, cli):
 
 def test_export(series, small, tmp_path, cli):
     assert cli("export", series.store, tmp_path).code == 0
-    assert {path.name.split(".")[0] for path in tmp_path.iterdir()} == set(series.result) - {"drift", "motion"}
-    for path in tmp_path.iterdir():
+    expected = {f"{name}.nii.gz" for name in set(series.result) - {"drift", "motion"}}
+    assert {path.name for path in tmp_path.iterdir()} == expected | {"confounds.tsv", "confounds.json"}
+    for path in tmp_path.glob("*.nii.gz"):
         image = nib.load(path)
         np.testing.assert_array_equal(image.dataobj, series.result[path.name.split(".")[0]])
         np.testing.assert_allclose(image.affine, nib.load(series.folder / "truth/chi.nii.gz").affine, atol=1e-5)

@@ -37,7 +37,7 @@ def test_a_series_gives_time_courses_over_its_valid_voxels(series, tmp_path, cli
     assert cli(*arguments, "--names", tmp_path / "names.tsv").code == 0
     with (tmp_path / "t.tsv").open(newline="") as file:
         rows = {(r["map"], r["frame"], int(r["label"])): r for r in csv.DictReader(file, delimiter="\t")}
-    assert len(rows) == 4 * (2 * 12 + 2)
+    assert len(rows) == 4 * (3 * 12 + 2)
     for key, volume in {("chi", "7"): result.chi[..., 7], ("chi_std", "n/a"): result.chi_std}.items():
         for label in (1, 2, 3):
             values = volume.values[result.mask.values & (labels == label)].astype(float)
