@@ -14,7 +14,8 @@ _VEIN_VOXELS = 2
 _CORE_VOXELS, _SHELL_VOXELS = 1.5, 5
 # As shares of the brain's median magnitude, and of its length.
 _DARK, _BAY_RADIUS = 0.7, 0.025
-_BULKY_RADIUS = 0.045
+# Larger than the dropout above the sinuses in an ordinary EPI scan.
+_BULKY_RADIUS = 0.055
 _ROUNDING = 1e-5
 
 

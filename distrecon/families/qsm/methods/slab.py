@@ -16,7 +16,7 @@ from .dipole import forward_field
 # A brain tapers. If a mask's outermost slice has this share of the area of its largest, the scan has cut it.
 _CUT_AREA = 0.4
 # These are shares of the brain's length: a thickness that loses nothing, and the half-widths of the test source.
-_ENOUGH, _SOURCE_ALONG, _SOURCE_ACROSS = 0.6, 0.07, 0.06
+_ENOUGH, SOURCE_ALONG, _SOURCE_ACROSS = 0.6, 0.07, 0.06
 _SOURCE_PPM = 0.1
 
 
@@ -39,7 +39,7 @@ def recovered_share(
     `response` takes a field on the mask's grid, and returns the change of χ when that is added to the scan's own.
     """
     extents = np.multiply(mask[bounding_box(mask)].shape, voxel_size_mm)
-    widths = extents.max() * np.where(np.arange(3) == extents.argmin(), _SOURCE_ACROSS, _SOURCE_ALONG)
+    widths = extents.max() * np.where(np.arange(3) == extents.argmin(), _SOURCE_ACROSS, SOURCE_ALONG)
     # The source and its field go on beyond the slab, so they are computed on a thicker grid.
     shape = fft.fast_shape(tuple(np.maximum(mask.shape, extents.max() / 2 / np.asarray(voxel_size_mm)).astype(int)))
     squared = np.zeros(shape, np.float32)
