@@ -210,5 +210,8 @@ def test_the_coils_of_a_bids_dataset_are_one_scan(small, tmp_path):
     (tmp_path / "in/dataset_description.json").write_text(json.dumps({"Name": "a", "BIDSVersion": "1.10.0"}))
     (row,) = distrecon.bids(tmp_path / "in", tmp_path / "out", quiet=True).rows
     assert (row["scan"], row["status"]) == ("sub-1/anat/sub-1_MEGRE", "done")
-    chi = xr.open_zarr(tmp_path / "out" / row["store"]).chi
-    assert relative_error(chi, small.result.chi.values) < 0.05
+    result = xr.open_zarr(tmp_path / "out" / row["store"]).load()
+    # The coils' shading may move one voxel of the mask, which beside a sinus changes the map around it.
+    assert np.count_nonzero(result.brain_mask.values != small.result.brain_mask.values) <= 2
+    single = distrecon.qsm(small.folder, mask=result.brain_mask, quiet=True)
+    assert relative_error(result.chi, single.chi.values) < 0.05
