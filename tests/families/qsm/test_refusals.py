@@ -11,7 +11,7 @@ import distrecon
 from distrecon import InputError
 from distrecon.families.qsm.stages import forward_field
 
-from ...helpers import save, save_bids, snapshot
+from ...helpers import save, save_bids, slow, snapshot
 
 
 def filtered(signal, sigma_mm, affine):
@@ -73,7 +73,7 @@ def test_a_local_field_in_hz_is_refused_but_not_for_a_few_wild_voxels(small, tmp
     assert distrecon.qsm(local_field=wild, method="tkd", quiet=True).warnings == []
 
 
-@pytest.mark.parametrize("sigma_mm", [6, 12])
+@pytest.mark.parametrize("sigma_mm", [slow(6), 12])
 def test_a_real_head_with_filtered_phase_is_refused_for_that(real_data, tmp_path, sigma_mm):
     images = [[nib.load(f) for f in sorted(real_data.glob(f"me-epi/*part-{part}*.gz"))] for part in ("mag", "phase")]
     magnitude, phase = (np.float32([image.dataobj[..., 0] for image in part]) for part in images)

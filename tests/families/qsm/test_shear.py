@@ -13,7 +13,7 @@ from distrecon.families.qsm.methods.spherical_mean import ball, high_pass
 from distrecon.families.qsm.stages import forward_field
 from distrecon.numerics import fft
 
-from ...helpers import assert_adjoint, relative_error, save_bids, sphere_field
+from ...helpers import assert_adjoint, relative_error, save_bids, slow, sphere_field
 
 SHAPE = (48, 56, 44)
 # The second and third axes are 10° from a right angle, the first and third too, and B0 lies along none.
@@ -58,7 +58,7 @@ def test_the_spherical_mean_keeps_harmonic_fields(axes, radius):
     assert np.abs(left[1:]).max() < 1e-3 * abs(left[0])
 
 
-@pytest.mark.parametrize("settings", [{}, {"method": "l2"}, {"method": "l2", "background": "pdf"}], ids=str)
+@pytest.mark.parametrize("settings", [{}, slow({"method": "l2"}), slow({"method": "l2", "background": "pdf"})], ids=str)
 def test_a_sphere_in_a_sheared_scan_casts_no_streaks(tmp_path, settings):
     points, times = points_of(AXES, SHAPE), np.array([4, 10, 16])
     radius = np.linalg.norm(points, axis=-1)
