@@ -62,9 +62,12 @@ def test_an_image_without_air_is_all_brain():
 
 def test_signal_loss_is_cut_from_the_rim_and_kept_inside():
     rim, bleed = (np.linalg.norm(POINTS - centre, axis=-1) < 6 for centre in ((0, 26, 0), (0, -5, 0)))
-    reliable = reliable_mask(MASK, np.where(rim | bleed, 0.1, 1), np.zeros(MASK.shape))
-    assert reliable[MASK & ~rim].all()
+    precision, noise = np.where(rim | bleed, 0.1, 1), np.random.default_rng(0).uniform(-np.pi, np.pi, MASK.shape)
+    reliable = reliable_mask(MASK, precision, noise * (rim | bleed))
+    assert reliable[MASK & ~ndimage.binary_dilation(rim)].all()
     assert reliable[rim].mean() < 0.05
+    # With a smooth phase it is a haematoma.
+    assert reliable_mask(MASK, precision, np.zeros(MASK.shape))[MASK].all()
 
 
 def test_edges_take_the_share_asked_for_and_find_a_step():

@@ -29,6 +29,8 @@ from .setup import Setup, frame_of, valid_after
 
 # The store's manifest holds each history, and a long series would swell it.
 _FRAMES_WITH_HISTORY = 16
+# Above this a slab loses too little to be worth a warning.
+_WHOLE_COVERAGE = 0.9
 SUMMARY_READ_BYTES = 2**24
 
 
@@ -111,7 +113,7 @@ def calibrate(setup: Setup, io: BlockIO) -> Calibration:
         io.write("baseline", chi)
         gain = ChangeInverse(problem.dipole, problem.mask, chosen.sphere_voxels).gain()
         notes.baseline = Baseline(gain=gain, solved=solved)
-    if slab_coverage(known, setup.voxel_size_mm) < 1 and min(known.shape) >= THIN:
+    if slab_coverage(known, setup.voxel_size_mm) < _WHOLE_COVERAGE and min(known.shape) >= THIN:
         notes.recovery = round(_recovery(setup, io, problem, chosen, valid), 2)
         width_mm = 2 * SOURCE_ALONG * np.max(np.multiply(valid[bounding_box(valid)].shape, setup.voxel_size_mm))
         notes.warnings = [

@@ -114,7 +114,7 @@ def first_field(setup: Setup, io: BlockIO) -> FirstField:
         io.write("anchor", -fit.unwrapped if negated else fit.unwrapped)
         io.write("changes", np.zeros(TRACK_LENGTH + sum(brain.shape)), time=0)
     notes = FirstField(warnings=[*found.warnings, *filter(None, [warning])])
-    if not found.warnings and (lost_ml := lost_volume_ml(brain, reliable, setup.voxel_size_mm)):
+    if not found.warnings and (lost_ml := _lost_ml(setup, brain, reliable, fit)):
         notes.warnings.append(
             f"a region of at least {lost_ml:.2g} mL has no usable phase, as in a dense haematoma or near metal or air. "
             "It is left out of `mask`, and χ is 0 there"
@@ -123,6 +123,14 @@ def first_field(setup: Setup, io: BlockIO) -> FirstField:
     if negated:
         notes.negated = True
     return notes
+
+
+def _lost_ml(setup: Setup, brain: Mask, reliable: Mask, fit: TotalField) -> float:
+    """Measure the bulky regions that no method could map. Those with a separate background removal drop more."""
+    if not lost_volume_ml(brain, reliable, setup.voxel_size_mm):
+        return 0.0
+    widest = reliable_mask(brain, fit.precision, fit.unwrapped, _LARGEST_ROBUST_STEP)
+    return lost_volume_ml(brain, widest, setup.voxel_size_mm)
 
 
 def _settle_sign(setup: Setup, evidence: SignEvidence) -> tuple[bool, str | None]:
