@@ -23,6 +23,7 @@ from . import scans
 from .measure import Table, markdown
 
 HEADS: dict[str, dict[str, Any]] = {
+    "fibres": {"voxel_size": 1, "snr": 50, "fibres": True},
     "1mm": {"voxel_size": 1, "snr": 50},
     "2.5mm": {"voxel_size": 2.5, "echo_times": (14, 39, 63), "tilt": 24, "snr": 60},
     "2mm-noisy": {"voxel_size": 2, "snr": 15},
@@ -31,6 +32,7 @@ HEADS: dict[str, dict[str, Any]] = {
     "1.5T": {"voxel_size": 1.5, "field_strength": 1.5, "tilt": 0, "seed": 2, "snr": 50},
 }
 _NAMES = {
+    "fibres": "1 mm, 3 T, with fibres",
     "1mm": "1 mm, 3 T",
     "2.5mm": "2.5 mm, long echoes, tilted",
     "2mm-noisy": "2 mm, SNR 15",
@@ -44,7 +46,7 @@ _THIS_VERSION = (sys.executable, "-m", "distrecon", "qsm")
 def qsm_heads(scratch: Path, command: Sequence[str] = _THIS_VERSION, names: Iterable[str] = HEADS) -> Table:
     yield "Head", "NRMSE", "Brain mapped", "HFEN", "XSIM"
     for name in names:
-        scan = scans.simulated("qsm", frames=1, **HEADS[name])
+        scan = scans.simulated("qsm", frames=1, **{"fibres": False, **HEADS[name]})
         scores = []
         for mask, flags in {"automatic": [], "given": ["--mask", scan / "truth/brain.nii.gz"]}.items():
             store = scratch / f"{name}-{mask}.zarr"

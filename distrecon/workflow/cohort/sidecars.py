@@ -14,7 +14,7 @@ _ACQUISITION = (
     *("EchoTime", "FlipAngle", "RepetitionTime", "RepetitionTimeExcitation", "BodyPart", "BodyPartDetails"),
 )
 MAP_KEYS = (
-    *("Description", "Type", "Units", "SkullStripped", "EstimationAlgorithm", *_ACQUISITION),
+    *("Description", "Type", "Units", "SkullStripped", "EstimationAlgorithm", "ReferenceRegion", *_ACQUISITION),
     *("ResonantNucleus", "SpectrometerFrequency", "SpectralWidth"),
 )
 """All that `describe_map` may give."""
@@ -44,6 +44,8 @@ def describe_map(name: str, attrs: Mapping[str, Any], names: Bids, facts: Mappin
     if attrs["units"] == "a.u.":
         sidecar["Units"] = "arbitrary"
     sidecar |= {**names.sidecars.get(name, {}), **facts}
+    if "reference_region" in attrs:
+        sidecar["ReferenceRegion"] = attrs["reference_region"]
     if "repetition_time_s" in attrs:
         sidecar["RepetitionTime"] = attrs["repetition_time_s"]
     if header := attrs.get("nifti_mrs"):

@@ -77,8 +77,18 @@ class Activation:
 
     def __init__(self, data, scratch):
         self._folder, self._scratch = data / "me-epi", scratch
-        self._rest = distrecon.qsm(self._folder, quiet=True)
         self._sizes = nib.load(min(self._folder.glob("*.gz"))).header.get_zooms()[:3]
+        self._rest = self._run(np.zeros(1))
+
+    def _run(self, field):
+        phases, times_ms = [], []
+        for path in sorted(self._folder.glob("*part-phase*.gz")):
+            times_ms.append(1e3 * json.loads(path.with_suffix("").with_suffix(".json").read_text())["EchoTime"])
+            image, added = nib.load(path), 2e-3 * np.pi * HZ_PER_PPM * times_ms[-1] * field[..., None] * self.ON
+            phase = (image.get_fdata() * np.pi / 4096 + added + np.pi) % (2 * np.pi) - np.pi
+            phases.append(save(self._scratch / path.stem, phase.astype(np.float32), image.affine))
+        magnitudes = sorted(self._folder.glob("*part-mag*.gz"))
+        return distrecon.qsm(mag=magnitudes, phase=phases, echo_times=times_ms, field_strength=3, quiet=True)
 
     def sphere(self, radius_mm, seed):
         """Draw a sphere at a random place where all of it is mapped."""
@@ -90,13 +100,5 @@ class Activation:
     def recovered(self, sphere, change_ppm):
         """The rise of the sphere's contrast between the blocks, as a share of the change."""
         field = forward_field(sphere * np.float32(change_ppm), self._sizes, self._rest.inferred["b0_direction"], pad=16)
-        phases, times_ms = [], []
-        for path in sorted(self._folder.glob("*part-phase*.gz")):
-            times_ms.append(1e3 * json.loads(path.with_suffix("").with_suffix(".json").read_text())["EchoTime"])
-            image, added = nib.load(path), 2e-3 * np.pi * HZ_PER_PPM * times_ms[-1] * field[..., None] * self.ON
-            phase = (image.get_fdata() * np.pi / 4096 + added + np.pi) % (2 * np.pi) - np.pi
-            phases.append(save(self._scratch / path.stem, phase.astype(np.float32), image.affine))
-        magnitudes = sorted(self._folder.glob("*part-mag*.gz"))
-        active = distrecon.qsm(mag=magnitudes, phase=phases, echo_times=times_ms, field_strength=3, quiet=True)
-        course = (active.chi.values - self._rest.chi.values)[sphere].mean(axis=0)
+        course = (self._run(field).chi.values - self._rest.chi.values)[sphere].mean(axis=0)
         return (course[self.ON].mean() - course[~self.ON].mean()) / change_ppm

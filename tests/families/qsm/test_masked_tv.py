@@ -45,6 +45,7 @@ def test_the_solution_is_that_of_a_general_convex_solver(tissue):
     strong = random_volume(shape, 4) * (tissue > 0)
     solver.relief, solver.strong_part = lambda *_: relief, lambda *_: strong
     model.shading = lambda rows: np.float32(0.1) * np.exp(-2 * dipole.energy(rows))
+    model.data_penalty, model.outlier_penalty = 0.7, 0.4
     penalties = Penalties(weight=0.004, mu=0.02, outlier=0.07, model=model)
     found, misfit = solver.solve(penalties, Stop(0, 1500)).x, solver.sources_and_misfit(penalties, Stop(0, 1500))[1]
 

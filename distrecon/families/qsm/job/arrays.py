@@ -104,6 +104,8 @@ def array_specs(layout: Layout, setup: Setup) -> dict[str, ArraySpec]:
         arrays["motion"] = ArraySpec(("frame", "parameter"), attrs={**_MOTION, "head_radius_mm": round(radius, 2)})
     if len(setup.echo_times_ms) > 1:
         arrays["r2star"] = layout.series("R2*", "1/s")
+    for chi in arrays.keys() & {"chi", "chi_mean", "chi_para", "chi_dia"}:
+        arrays[chi] = replace(arrays[chi], attrs={**arrays[chi].attrs, "reference_region": setup.reference})
     return arrays
 
 

@@ -105,7 +105,7 @@ def calibrate(setup: Setup, io: BlockIO) -> Calibration:
         misfit=chosen.misfit,
         sphere_voxels=chosen.sphere_voxels,
         lcurve={name: Curve(**curve.to_json()) for name, curve in chosen.curves.items()},
-        settings={"lambda": None if setup.method == "tkd" else chosen.weight, "mu": chosen.mu},
+        settings={"lambda": None if setup.method == "tkd" else chosen.weight, "mu": chosen.mu, **setup.resolved},
     )
     if setup.inverts_changes:
         chi, solved = _solve(setup, problem, chosen)

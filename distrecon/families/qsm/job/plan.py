@@ -1,6 +1,8 @@
 """Plans a QSM job: decides what the settings leave open, and refuses what cannot be done."""
 
 import re
+from dataclasses import replace
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -59,6 +61,7 @@ def plan(inputs: QsmInputs, settings: QsmSettings) -> Job:
         region, entry, labels = read_reference(inputs, grid, [entry["name"] for entry in found.inputs])
         found.inputs.append(entry)
         found.inferred |= {"reference": labels} if labels else {}
+        setup = replace(setup, reference=labels or f"the region in {PurePath(entry['name']).name}")
         constants["region"] = window.take(region)
         if not (constants["region"] & usable).any():
             raise InputError(f"{entry['name']}: the reference region lies outside the mask")
@@ -80,6 +83,7 @@ def plan(inputs: QsmInputs, settings: QsmSettings) -> Job:
         **found.inferred,
         "method": setup.method,
     }
+    setup = replace(setup, resolved=_resolved(setup, inferred["b0_direction"]))
     sizes, arrays = dimension_sizes(found.layout, setup, kept), array_specs(found.layout, setup)
     recorded = {name.rstrip("_"): value for name, value in setup.settings.model_dump().items()}
     return Job(
@@ -96,6 +100,14 @@ def plan(inputs: QsmInputs, settings: QsmSettings) -> Job:
         scans=list(found.reader.staged.values()) if isinstance(found, Echoes) else [found.staged],
         scan_steps={"volume": len(setup.echo_times_ms) or 1},
     )
+
+
+def _resolved(setup: Setup, b0_direction: list[float]) -> dict[str, Any]:
+    resolved: dict[str, Any] = {"b0_direction": b0_direction, "motion": "rigid" if setup.corrects_motion else "none"}
+    if "swi_mip" in setup.settings.save:
+        axis, slices = setup.projection
+        resolved["mip_thickness"] = round(slices * setup.voxel_size_mm[axis], 3)
+    return {name: value for name, value in resolved.items() if getattr(setup.settings, name) is None}
 
 
 def _separation_constants(inputs: QsmInputs, found: Echoes, setup: Setup) -> dict[str, Array]:

@@ -1,6 +1,7 @@
 """What planning has decided, which every block of a QSM job gets."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +45,10 @@ class Setup:
     has_r2: bool = False
     projection: tuple[int, int] = (0, 1)
     """The window's axis along which swi_mip is taken, and its number of slices."""
+    reference: str = "the whole mask"
+    """The region whose mean χ is zero, in words."""
+    resolved: dict[str, Any] = field(default_factory=dict)
+    """The values of the settings that the scan decides. They are recorded, but are no part of the request."""
 
     @property
     def makes_swi(self) -> bool:

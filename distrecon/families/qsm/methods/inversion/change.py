@@ -15,9 +15,9 @@ from .misfit import length_unit_mm
 # For differences from voxel to voxel.
 _WEIGHT, _NYQUIST_DAMPING = 1e-3, 0.14
 _PENALTY, _ITERATIONS = 10.0, 15
-_PROBE_BLUR_UNITS, _DEEP = 4.0, 0.85
+_PROBE_BLUR_UNITS, _DEEP = 4.0, 0.7
 # In a thin slab most of a change is lost, and to restore it would mainly raise the noise.
-_LARGEST_GAIN = 1.5
+_LARGEST_GAIN = 1.55
 
 
 class ChangeInverse:

@@ -68,7 +68,7 @@ class MaskedTV:
     W lowers the penalty across the magnitude's edges and outside the mask, where strong sources lie close by. R lowers
     it across the edges of u itself, so that a strong λ does not shrink the nuclei. R starts at 1, and is updated a few
     times. A is a low-pass, which keeps a whole lobe from shifting as one block once R has freed its outline. v is the
-    strongly paramagnetic part of u, updated with R, so that A spares the nuclei and large bleeds.
+    strong part of u, updated with R, so that A spares the nuclei and large bleeds.
 
     With L = δ − S and z = L(f − h) + c, the data term is ½‖HL⁻¹(LDu + Ls − z)‖², where z is known in M and free
     elsewhere. Over-relaxed ADMM splits off z, s and Gu. The joint step in all three is then diagonal in k-space, and an
@@ -123,11 +123,11 @@ class MaskedTV:
         return factors
 
     def strong_part(self, sources: Floats, model: FieldModel) -> Floats:
-        """Compute v, which is u where that is far above the model's level of strong sources, and 0 far below."""
+        """Compute v, which is u where |u| is far above the model's level of strong sources, and 0 far below."""
         strong = np.empty_like(sources)
 
         def fill(slab: slice) -> None:
-            ratio = np.square(np.square(np.maximum(sources[slab], 0) / np.float32(model.strong_level)))
+            ratio = np.square(np.square(sources[slab] / np.float32(model.strong_level)))
             strong[slab] = sources[slab] * ratio / (ratio + 1)
 
         for_slabs(fill, sources.shape)

@@ -70,7 +70,7 @@ class FieldModel:
         """The share of λ that is lifted across a steep edge of u."""
         self.edge_slope = 3.3 * contrast / math.sqrt(coarseness) / unit_mm
         """The slope, in ppm/mm, at which half of that is lifted."""
-        self.strong_level = 40 * contrast
+        self.strong_level = 30 * contrast
         """The χ from which a source is no shading, in ppm."""
         self.edge_blur_mm = 2.8 * unit_mm
 
