@@ -245,6 +245,10 @@ def test_sidecars_hold_what_the_schema_requires(study):
         assert ("Type" if name.endswith("_mask.json") else "SkullStripped") in content
     chi, fid = sidecars["sub-01_ses-2_run-1_Chimap.json"], sidecars["sub-02_desc-lipid_mrsi.json"]
     assert (chi["MagneticFieldStrength"], chi["EchoTime"]) == (3, [0.003, 0.008, 0.013])
+    assert chi["ReferenceRegion"] == "the whole mask"
+    used = chi["Settings"]
+    assert (used["method"], used["motion"], used["flip_phase"]) == ("masked-tv", "none", False) and used["lambda"] > 0
+    assert used["b0_direction"][2] == pytest.approx(0.966, abs=0.001)
     assert sidecars["sub-02_MWFmap.json"]["Units"] == bids.objects.suffixes.MWFmap.unit
     assert set(bids.rules.sidecars.mrs.MRSRequiredFields.fields) <= fid.keys()
 

@@ -95,12 +95,14 @@ def test_flip_phase_undoes_a_negated_phase(small, tmp_path):
     assert relative_error(distrecon.qsm(folder, quiet=True).chi, -small.result.chi.values) < 1e-2
 
 
-def test_chi_is_referenced_to_the_mask_or_to_a_region(small):
+def test_chi_is_referenced_to_the_mask_or_to_a_region(small, tmp_path):
     valid, region = small.result.mask.values, small.head.labels == Tissue.PUTAMEN
     assert small.result.chi.values[valid].mean() == pytest.approx(0, abs=1e-7)
-    chi = distrecon.qsm(small.folder, reference=region, quiet=True).chi.values
+    path = save(tmp_path / "putamen.nii", region.astype(np.uint8), small.affine)
+    chi = distrecon.qsm(small.folder, reference=path, quiet=True).chi
+    assert (small.result.chi.reference_region, chi.reference_region) == ("the whole mask", "the region in putamen.nii")
     expected = small.result.chi.values - small.result.chi.values[region].mean()
-    np.testing.assert_allclose(chi[valid], expected[valid], atol=1e-6)
+    np.testing.assert_allclose(chi.values[valid], expected[valid], atol=1e-6)
 
 
 @pytest.mark.parametrize("method", ["masked-tv", "l1", "l1-weighted", "l2-weighted"])
