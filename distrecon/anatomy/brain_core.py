@@ -59,16 +59,12 @@ def _share(part: Mask, whole: Mask) -> float:
     return int(np.count_nonzero(part & whole)) / max(int(np.count_nonzero(whole)), 1)
 
 
-def without_specks(mask: Mask, grid: CoarseGrid) -> Mask:
-    """Remove the points and lines of a mask, and keep its sheets."""
-    return mask & (grid.smooth(mask, 1) >= 0.25)
-
-
 def _core_at(flat: Floats, grid: CoarseGrid, threshold: float) -> Core:
     import scipy.ndimage
 
     # The skull is a dark sheet. Dark points and lines are noise and veins, and must not stop the ball.
-    bright = ~without_specks(flat <= threshold, grid)
+    dark = flat <= threshold
+    bright = ~dark | (grid.smooth(dark, 1) < 0.25)
     ball = grid.voxels(BALL)
     centres = grid.erode(bright, ball)
     labels, count = scipy.ndimage.label(centres)

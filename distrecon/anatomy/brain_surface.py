@@ -10,7 +10,7 @@ import numpy as np
 from distrecon.numerics.arrays import Floats, Mask, leading
 from distrecon.numerics.morphology import THIN, fill_holes
 
-from .brain_core import BALL, SMALL_BALL, Core, without_specks
+from .brain_core import BALL, SMALL_BALL, Core
 from .coarse_grid import CoarseGrid
 
 # How far the brain may lie from its core, in head radii.
@@ -36,8 +36,7 @@ def find_surface(core: Core, flat: Floats, grid: CoarseGrid) -> tuple[Mask, floa
     # The rest of the head lies beyond the skull: far from the core, or behind a dark layer.
     # Far tissue that the brain's paths follow to its end is brain, such as the tip of a lobe.
     far = (core.others | ~grid.dilate(brain, grid.voxels(_MARGIN))) & (tissue > 0)
-    # The scalp is a sheet behind the skull. Specks, as in a bleed, do not count.
-    outside = _pieces_with(far, from_inside == 0) | without_specks(~brain & (tissue > _DIP * from_inside), grid)
+    outside = _pieces_with(far, from_inside == 0) | (~brain & (tissue > _DIP * from_inside))
     from_outside = _brightest_path(outside, tissue * ~inside, BALL + 2 * _MARGIN, grid)
 
     found = (from_inside > from_outside) | (brain & (from_outside == 0))

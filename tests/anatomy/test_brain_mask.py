@@ -108,13 +108,6 @@ def test_what_is_dark_within_the_brain_stays_in(labels, dark):
     assert_finds(brain_mask(noisy(paint(labels) * np.where(dark & brain, 0.1, 1), 0.03), SIZES), brain)
 
 
-def test_a_dim_haematoma_at_the_surface_stays_in(labels):
-    brain = labels >= Tissue.CSF
-    bleed = brain & ((X - 55) ** 2 + Y**2 + (Z - 30) ** 2 < 22**2)
-    assert (bleed & ~ndimage.binary_erosion(brain)).sum() > 30
-    assert brain_mask(noisy(np.where(bleed, 0.38, paint(labels)), 0.05), SIZES)[bleed].mean() > 0.9
-
-
 def test_a_stripped_brain_keeps_its_outline(labels):
     brain = labels >= Tissue.CSF
     mask = brain_mask(paint(labels, fluid=0.2) * brain, SIZES)

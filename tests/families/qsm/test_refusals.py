@@ -86,4 +86,6 @@ def test_a_real_head_with_filtered_phase_is_refused_for_that(real_data, tmp_path
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["philips-gre-head", "siemens-gre-sphere"])
 def test_real_scans_pass_every_check(real_data, name):
-    assert distrecon.qsm(real_data / "dicom" / name, quiet=True).warnings == []
+    warnings = distrecon.qsm(real_data / "dicom" / name, quiet=True).warnings
+    # The sphere was scanned in ten slices.
+    assert ["thin slab" in warning for warning in warnings] == [True] * ("sphere" in name)

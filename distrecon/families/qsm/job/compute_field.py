@@ -96,9 +96,9 @@ def first_field(setup: Setup, io: BlockIO) -> FirstField:
     """The first frame fixes the phase's sign, where the field is reliable, and its 2π branch, for the series."""
     echoes, brain = _echoes(io, first_frame(setup, io)), io.read_shared("brain")
     fit = _fit(setup, io, echoes)
-    reliable = reliable_mask(brain, fit.precision, fit.unwrapped)
+    reliable = reliable_mask(brain, fit.precision, fit.unwrapped, voxel_size_mm=setup.voxel_size_mm)
     if setup.inverts_total_field and np.count_nonzero(reliable) < _LEAST_KEPT * np.count_nonzero(brain):
-        reliable = reliable_mask(brain, fit.precision, fit.unwrapped, _LARGEST_ROBUST_STEP)
+        reliable = reliable_mask(brain, fit.precision, fit.unwrapped, _LARGEST_ROBUST_STEP, setup.voxel_size_mm)
     if not reliable.any():
         raise DistreconError("the field is reliable nowhere in the mask. Check the mask and --phase-range")
     found = check_frame(*echoes, setup.echo_times_ms, brain, fit, reliable, setup.voxel_size_mm, setup.b0_direction)
@@ -129,7 +129,7 @@ def _lost_ml(setup: Setup, brain: Mask, reliable: Mask, fit: TotalField) -> floa
     """Measure the bulky regions that no method could map. Those with a separate background removal drop more."""
     if not lost_volume_ml(brain, reliable, setup.voxel_size_mm):
         return 0.0
-    widest = reliable_mask(brain, fit.precision, fit.unwrapped, _LARGEST_ROBUST_STEP)
+    widest = reliable_mask(brain, fit.precision, fit.unwrapped, _LARGEST_ROBUST_STEP, setup.voxel_size_mm)
     return lost_volume_ml(brain, widest, setup.voxel_size_mm)
 
 

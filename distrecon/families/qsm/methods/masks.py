@@ -11,7 +11,8 @@ _MIN_PRECISION = 0.55
 _LEAST_DEPTH_MM = 0.45
 _RIM_VOXELS = 4
 _VEIN_VOXELS = 2
-_CORE_VOXELS, _SHELL_VOXELS = 1.5, 5
+# The core of a haematoma is thicker than a dural sinus. Its radius is a share of the brain's length.
+_CORE_RADIUS, _LEAST_CORE_VOXELS, _SHELL_VOXELS = 0.02, 1.5, 3.5
 # As shares of the brain's median magnitude, and of its length.
 _DARK, _BAY_RADIUS = 0.7, 0.025
 # Larger than the dropout above the sinuses in an ordinary EPI scan.
@@ -19,7 +20,9 @@ _BULKY_RADIUS = 0.055
 _ROUNDING = 1e-5
 
 
-def reliable_mask(mask: Mask, precision: Floats, unwrapped: Floats, largest_step: float = 1.5) -> Mask:
+def reliable_mask(
+    mask: Mask, precision: Floats, unwrapped: Floats, largest_step: float = 1.5, voxel_size_mm: Vector = (1, 1, 1)
+) -> Mask:
     """Remove from a mask the parts of its rim where the signal is lost or the phase turns too fast.
 
     Both happen next to air. They also happen in veins and bleeds, which are what the map is for. So a gap is kept if it
@@ -37,11 +40,17 @@ def reliable_mask(mask: Mask, precision: Floats, unwrapped: Floats, largest_step
         keep[1:] &= gentle
         keep[:-1] &= gentle
     dark, good = smooth & ~good, smooth & good
-    core, vein, rim = (sphere(r, (1, 1, 1), mask.shape) for r in (_CORE_VOXELS, _VEIN_VOXELS, _RIM_VOXELS))
-    if (cores := erode(dark, core)).any():
-        good |= mask & dilate(cores, sphere(_SHELL_VOXELS, (1, 1, 1), mask.shape))
+    voxel_mm, length_mm = np.prod(voxel_size_mm) ** (1 / 3), _length_mm(mask, voxel_size_mm)
+    core_mm = max(_CORE_RADIUS * length_mm, _LEAST_CORE_VOXELS * voxel_mm)
+    if (cores := erode(dark, sphere(core_mm, voxel_size_mm, mask.shape))).any():
+        good |= mask & dilate(cores, sphere(core_mm + _SHELL_VOXELS * voxel_mm, voxel_size_mm, mask.shape))
+    vein, rim = (sphere(radius, (1, 1, 1), mask.shape) for radius in (_VEIN_VOXELS, _RIM_VOXELS))
     closed, deep = side_by_side(lambda: close(good, vein), lambda: erode(mask, rim, beyond=True))
     return fill_holes(good | (closed & deep)) & mask
+
+
+def _length_mm(mask: Mask, voxel_size_mm: Vector) -> float:
+    return float(np.max(np.multiply(mask[bounding_box(mask)].shape, voxel_size_mm)))
 
 
 def dark_bays(brain: Mask, early_brain: Mask, magnitude: Floats, voxel_size_mm: Vector) -> Mask:
@@ -51,7 +60,7 @@ def dark_bays(brain: Mask, early_brain: Mask, magnitude: Floats, voxel_size_mm: 
     rim, or bright like the fat of an orbit.
     """
     dark = magnitude < _DARK * np.median(magnitude.ravel()[sample_voxels(brain)])
-    radius_mm = _BAY_RADIUS * np.max(np.multiply(brain[bounding_box(brain)].shape, voxel_size_mm))
+    radius_mm = _BAY_RADIUS * _length_mm(brain, voxel_size_mm)
     added = early_brain & ~brain
     cores = erode(added & dark, sphere(radius_mm, voxel_size_mm, brain.shape))
     return added & dilate(cores, sphere(3 * radius_mm, voxel_size_mm, brain.shape)) if cores.any() else cores
@@ -62,7 +71,7 @@ def lost_volume_ml(mask: Mask, reliable: Mask, voxel_size_mm: Vector) -> float:
     lost = mask & ~reliable
     if not erode(lost, sphere(0, voxel_size_mm, mask.shape)).any():
         return 0.0
-    ball = sphere(_BULKY_RADIUS * np.max(np.multiply(mask.shape, voxel_size_mm)), voxel_size_mm, mask.shape)
+    ball = sphere(_BULKY_RADIUS * _length_mm(mask, voxel_size_mm), voxel_size_mm, mask.shape)
     cores = erode(lost, ball)
     return np.count_nonzero(dilate(cores, ball)) * float(np.prod(voxel_size_mm)) / 1e3 if cores.any() else 0.0
 
