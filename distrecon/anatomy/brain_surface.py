@@ -21,7 +21,7 @@ _REACH, _PATH_LOSS = 0.7, 0.15
 # Tissue that is this much brighter than the best path to it lies behind a wall.
 _DIP = 1.5
 # How far up from the brightness of the skull to that of the brain a sharp edge lies, and a slow fade ends.
-_EDGE, _FADE = 0.4, 0.22
+_EDGE, _FADE = 0.45, 0.22
 
 
 def find_surface(core: Core, flat: Floats, grid: CoarseGrid) -> tuple[Mask, float]:

@@ -137,7 +137,7 @@ def test_a_converted_store_stands_for_its_files_on_separate_workers(series, clus
     xr.testing.assert_equal(xr.open_zarr(tmp_path / "chi.zarr"), series.result)
     assert distrecon.qsm(raw.isel(time=slice(2)), quiet=True).sizes["time"] == 2
     assert "replace the input" in cli("qsm", store, "-o", store, "--overwrite").err
-    assert "not a scan" in cli("qsm", series.store, "--dry-run").err
+    assert "no phase" in cli("qsm", series.store, "--dry-run").err
 
 
 def test_convert_takes_a_plain_image_and_leaves_its_last_axis_open(small, tmp_path):

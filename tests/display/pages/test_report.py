@@ -93,7 +93,17 @@ def test_a_whole_brain_of_pure_noise_stays_under_10_mb(series, tmp_path):
     shape, random = (256, 256, 176), np.random.default_rng(0)
     noise, mask = random.standard_normal(shape, np.float32) / 10, random.random(shape, np.float32) < 0.999
     big = series.result.drop_dims(["x", "y", "z"])
-    for name in ("chi", "chi_mean", "chi_std", "r2star", "local_field", "total_field", "mask", "brain_mask"):
+    for name in (
+        "chi",
+        "chi_mean",
+        "chi_std",
+        "r2star",
+        "magnitude",
+        "local_field",
+        "total_field",
+        "mask",
+        "brain_mask",
+    ):
         values, like = mask if name.endswith("mask") else noise, series.result.get(name, series.result.chi)
         values = np.broadcast_to(values[..., None], (*shape, 12)) if "time" in like.dims else values
         big[name] = (like.dims, values, like.attrs | {"affine": np.diag([0.9, 0.9, 1, 1]).tolist()})
