@@ -59,6 +59,13 @@ def qsm_real_checks(scratch: Path) -> Table:
     ):
         shares = ", ".join(f"{100 * head.lesion_reading(chi, radius):.0f}" for radius in radii)
         yield f"{name}, radius {', '.join(map(str, radii))} mm", f"{shares} % of it"
+    for slices in (16, 30, 60):
+        result, means, true = head.slab(slices)
+        read, stated = ", ".join(f"{1e3 * mean:.0f}" for mean in means), result.notes["calibrate"][0]["recovery"]
+        yield (
+            f"nothing, in a slab of {slices * head.sizes[2]:.0f} mm: caudate, putamen, pallidum",
+            f"{read} ppb, a slope of {means @ true / (true @ true):.2f}; the run states {stated:.2f}",
+        )
     for radius in (6, 12):
         found = [-10 * series.recovered(series.sphere(radius, seed), -0.01) for seed in range(10)]
         text = f"{np.median(found):.1f} ppb ({max(found):.1f} to {min(found):.1f})".replace("-", "−")

@@ -13,7 +13,7 @@ from distrecon.families.qsm.stages import forward_field
 from ...helpers import positions, save
 
 HZ_PER_PPM = 3 * 42.577478
-PUTAMEN = 2
+PUTAMEN, PALLIDUM = 2, 3
 
 
 class Cosmos:
@@ -48,6 +48,18 @@ class Cosmos:
         files = {"mag": np.abs(signal), "phase": np.angle(signal), "mask": self.mask}
         files = {name: self._file(name, volume) for name, volume in files.items()}
         return distrecon.qsm(**files, echo_times=times_ms, field_strength=3, quiet=True).chi.values
+
+    def slab(self, slices):
+        """Map so many slices around the pallidum. Also give the means of the three nuclei in them, and COSMOS's."""
+        middle = int(np.argwhere(self.nuclei[PALLIDUM])[:, 2].mean())
+        mask = self.mask & (np.abs(np.arange(self.mask.shape[2]) - middle + 0.5) < slices / 2)
+        result = distrecon.qsm(
+            local_field=self._file("field", self.field * mask), mask=self._file("mask", mask), quiet=True
+        )
+        nuclei = [self.nuclei[label] & mask for label in (1, PUTAMEN, PALLIDUM)]
+        return result, *(
+            np.array([chi[n].mean() for n in nuclei]) - chi[mask].mean() for chi in (result.chi.values, self.chi)
+        )
 
     def means(self, chi):
         return np.array([chi[nucleus].mean() for nucleus in self.nuclei.values()]) - chi[self.mask].mean()

@@ -6,7 +6,7 @@ import pytest
 import distrecon
 from distrecon.families.qsm.methods.slab import slab_coverage
 
-from ...helpers import positions, save, save_bids, slow
+from ...helpers import positions, save_bids, slow
 from .lesions import with_lesion
 from .real_heads import Cosmos
 
@@ -53,16 +53,11 @@ def test_only_a_mask_that_the_scan_has_cut_is_a_slab():
 @pytest.mark.slow
 def test_a_slab_of_the_real_head_states_its_loss(real_data, tmp_path):
     head = Cosmos(real_data, tmp_path)
-    middle = int(np.argwhere(head.nuclei[3])[:, 2].mean())
-    mask = head.mask & (np.abs(np.arange(160) - middle + 0.5) < 15)
-    labels = sum(label * head.nuclei[label] for label in (1, 2, 3))
-    files = {"local_field": head.field * mask, "mask": mask, "labels": labels}
-    files = {n: save(tmp_path / f"{n}.nii", v.astype("f4"), np.diag([*head.sizes, 1])) for n, v in files.items()}
-    result = distrecon.qsm(local_field=files["local_field"], mask=files["mask"], quiet=True)
-    for _ in range(2):
-        table = distrecon.regions(result, tmp_path / "table.tsv", labels=files["labels"], maps=["chi"])
-    true = np.array([head.chi[mask & (labels == label)].mean() for label in (1, 2, 3)]) - head.chi[mask].mean()
-    slope = table["mean"] @ true / (true @ true)
+    result, found, true = head.slab(30)
+    slope = found @ true / (true @ true)
     assert slope > 0.72
+    # The second time, the table is known as distrecon's own.
+    for _ in range(2):
+        table = distrecon.regions(result, tmp_path / "table.tsv", labels=1 * head.nuclei[3], maps=["chi"])
     np.testing.assert_allclose(table["recovery"], slope, atol=0.1)
     assert f"recovered at {100 * table['recovery'][0]:.0f} %" in " ".join(result.warnings)
