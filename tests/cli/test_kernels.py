@@ -35,6 +35,21 @@ def test_what_the_helper_compiles_is_loaded_and_the_rest_is_compiled_here(tmp_pa
     assert (run.stdout.strip(), run.stderr) == (f"{compiled_here} None", "")
 
 
+def test_every_listed_kernel_and_type_exists():
+    for entry in (entry for entries in KERNELS.values() for entry in entries):
+        assert [*map(precompile.described, precompile._kernel(entry)[1])] == entry[1:]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", [*SMALL_SCANS, "lipid"])
+def test_a_command_runs_as_a_process_of_its_own(command, phantoms, tmp_path):
+    """Only then does it load its kernels and read its scan ahead."""
+    line = [sys.executable, "-m", "distrecon", command, phantoms(command), "-o", tmp_path / "a.zarr", "--quiet"]
+    run = subprocess.run(line, capture_output=True, text=True)
+    assert run.returncode == 0 and "Traceback" not in run.stderr
+    assert distrecon.status(tmp_path / "a.zarr").complete
+
+
 def test_a_later_run_loads_ahead_only_the_kernels_that_python_calls():
     wrapped, rate = (entry for entry in KERNELS["qsm"] if entry[0].endswith((":_wrapped", ":_rate_links")))
     for entry in (wrapped, rate):

@@ -1,5 +1,6 @@
 """Gets kernels ready ahead of their use. A second process compiles them, since Numba does one at a time in each."""
 
+import ast
 import gc
 import json
 import subprocess
@@ -33,6 +34,9 @@ def _type(description: Any) -> Any:
     if isinstance(description, dict):
         ((name, fields),) = description.items()
         return types.BaseTuple.from_types([*map(_type, fields)], _named(name))
+    if description.startswith("Literal["):
+        # A constant that one kernel passes to another.
+        return types.literal(ast.literal_eval(description.partition("]")[2]))
     dtype, *array = description.split()
     scalar = getattr(types, "boolean" if dtype == "bool" else dtype)
     return types.Array(scalar, int(array[0]), array[1]) if array else scalar
