@@ -32,7 +32,7 @@ def test_a_kernel_is_compiled_once_for_each_signature():
     assert [is_cached(kernel(twice), (kind,)) for kind in (numba.int64, numba.complex64)] == [True, False]
 
 
-@pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:900] + bytes(9) + b[909:]])
+@pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:900] + bytes([b[900] ^ 1]) + b[901:]])
 def test_a_damaged_file_is_compiled_again_and_replaced(tmp_path, damage):
     loads_from_cache()
     (path,) = (path for path in tmp_path.rglob("*") if path.is_file())
