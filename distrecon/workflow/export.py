@@ -25,7 +25,6 @@ Naming = Callable[[str], Path]
 """The .nii.gz file of an array, from its name."""
 Units = Mapping[str, tuple[float, str]]
 """For the arrays that are exported in another unit: the factor, and that unit."""
-_READ_BYTES = 2**24
 
 
 def in_folder(folder: Path) -> Naming:
@@ -107,14 +106,7 @@ def _pieces(array: StoredArray) -> Iterator[Array]:
     """Read an array in NIfTI's order, a few chunks at a time."""
     if len(array.shape) == 3 or array.dims[-1] == "axis":
         return iter([array[...] if len(array.shape) == 3 else np.moveaxis(array[...], -1, 3)])
-    chunk_bytes = math.prod(array.shape[:3]) * array.chunks[3] * array.dtype.itemsize
-    step = array.chunks[3] * math.ceil(_READ_BYTES / chunk_bytes)
-    parts = [
-        (..., slice(start, start + step), *index[::-1])
-        for index in np.ndindex(array.shape[:3:-1])
-        for start in range(0, array.shape[3], step)
-    ]
-    return ahead(map(array.__getitem__, parts))
+    return ahead(array.volume_batches())
 
 
 def export_nifti(contents: Contents, naming: Naming, overwrite: bool, units: Units | None = None) -> list[Path]:

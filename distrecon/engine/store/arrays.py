@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import json
+import math
 import threading
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
@@ -29,6 +30,7 @@ from distrecon.storage.zarr_store import ZarrFolder
 from .own_thread import run_here
 
 _LABELS = ("long_name", "units")
+_READ_BYTES = 2**24
 _UPLOADING_BYTES = 48 * 2**20
 
 
@@ -165,6 +167,17 @@ class StoredArray:
             if isinstance(self.values, zarr.AsyncArray):
                 return np.asarray(run_here(self.values.getitem(index)))
             return np.asarray(self.values[index])
+
+    def volume_batches(self) -> Iterator[Array]:
+        """Read the volumes of an array with four or more axes in NIfTI's order, a few chunks at a time."""
+        chunk_bytes = math.prod(self.shape[:3]) * self.chunks[3] * self.dtype.itemsize
+        step = self.chunks[3] * math.ceil(_READ_BYTES / chunk_bytes)
+        parts = [
+            (..., slice(start, start + step), *index[::-1])
+            for index in np.ndindex(self.shape[:3:-1])
+            for start in range(0, self.shape[3], step)
+        ]
+        return map(self.__getitem__, parts)
 
     def write(self, values: Array, box: Sequence[slice] = ()) -> None:
         """Store values in a box, by default the whole array. Zarr copies them less if it gets a chunk at a time."""

@@ -10,7 +10,7 @@ from distrecon.engine.job import BlockIO
 from distrecon.errors import DistreconError
 from distrecon.io.staged import StagedScan
 from distrecon.numerics import fft
-from distrecon.numerics.arrays import Floats, Mask, Vector, as_floats, bounding_box, corner, pad_to
+from distrecon.numerics.arrays import Floats, Mask, Vector, as_floats, corner, pad_to
 from distrecon.numerics.morphology import THIN
 from distrecon.numerics.runtime.blas import blas_threads
 from distrecon.numerics.vectors import Stop
@@ -19,6 +19,7 @@ from ..methods.dipole import Dipole
 from ..methods.inversion.change import ChangeInverse
 from ..methods.inversion.misfit import Misfit
 from ..methods.inversion.solvers import METHODS, Problem, Weights, padded_shape
+from ..methods.masks import extents_mm
 from ..methods.separation import separate
 from ..methods.slab import SOURCE_ALONG, recovered_share, slab_coverage
 from .compute_field import remove_background, remove_drift, steady_field
@@ -115,7 +116,7 @@ def calibrate(setup: Setup, io: BlockIO) -> Calibration:
         notes.baseline = Baseline(gain=gain, solved=solved)
     if slab_coverage(known, setup.voxel_size_mm) < _WHOLE_COVERAGE and min(known.shape) >= THIN:
         notes.recovery = round(_recovery(setup, io, problem, chosen, valid), 2)
-        width_mm = 2 * SOURCE_ALONG * np.max(np.multiply(valid[bounding_box(valid)].shape, setup.voxel_size_mm))
+        width_mm = 2 * SOURCE_ALONG * extents_mm(valid, setup.voxel_size_mm).max()
         notes.warnings = [
             f"the scan is a thin slab, in which broad contrasts come out too low. A test source {width_mm:.2g} mm "
             f"wide was recovered at {100 * notes.recovery:.0f} % of its value. Whatever the slab cuts loses more"

@@ -8,16 +8,12 @@ from distrecon.engine.store.arrays import StoredArray
 from ..methods.series.confounds import Columns, confounds
 from .notes import bad_frames
 
-_READ_BYTES = 2**24
-
 
 def confounds_of(manifest: Mapping[str, Any], arrays: Mapping[str, StoredArray]) -> Columns:
     """Read the magnitude a few frames at a time, and build the table's columns."""
     magnitude, brain, motion = arrays["magnitude"], arrays["brain_mask"][...].T, arrays.get("motion")
-    step = max(1, _READ_BYTES // (brain.size * magnitude.dtype.itemsize))
-    pieces = (magnitude[..., start : start + step].T for start in range(0, magnitude.shape[3], step))
     columns = confounds(
-        (frame[brain] for piece in pieces for frame in piece),
+        (frame[brain] for batch in magnitude.volume_batches() for frame in batch.T),
         None if motion is None else motion[...].astype(float),
         0 if motion is None else motion.attrs["head_radius_mm"],
         magnitude.attrs.get("repetition_time_s"),

@@ -2,7 +2,17 @@
 
 import numpy as np
 
-from distrecon.numerics.arrays import Floats, Mask, Vector, as_floats, as_mask, bounding_box, leading, sample_voxels
+from distrecon.numerics.arrays import (
+    Array,
+    Floats,
+    Mask,
+    Vector,
+    as_floats,
+    as_mask,
+    bounding_box,
+    leading,
+    sample_voxels,
+)
 from distrecon.numerics.gradient import Edges
 from distrecon.numerics.morphology import THIN, close, dilate, erode, fill_holes, sphere
 from distrecon.numerics.runtime.threads import parallel_map, side_by_side
@@ -40,7 +50,7 @@ def reliable_mask(
         keep[1:] &= gentle
         keep[:-1] &= gentle
     dark, good = smooth & ~good, smooth & good
-    voxel_mm, length_mm = np.prod(voxel_size_mm) ** (1 / 3), _length_mm(mask, voxel_size_mm)
+    voxel_mm, length_mm = np.prod(voxel_size_mm) ** (1 / 3), float(extents_mm(mask, voxel_size_mm).max())
     core_mm = max(_CORE_RADIUS * length_mm, _LEAST_CORE_VOXELS * voxel_mm)
     if (cores := erode(dark, sphere(core_mm, voxel_size_mm, mask.shape))).any():
         good |= mask & dilate(cores, sphere(core_mm + _SHELL_VOXELS * voxel_mm, voxel_size_mm, mask.shape))
@@ -49,8 +59,9 @@ def reliable_mask(
     return fill_holes(good | (closed & deep)) & mask
 
 
-def _length_mm(mask: Mask, voxel_size_mm: Vector) -> float:
-    return float(np.max(np.multiply(mask[bounding_box(mask)].shape, voxel_size_mm)))
+def extents_mm(mask: Mask, voxel_size_mm: Vector) -> Array:
+    """Measure a mask's bounding box along each axis."""
+    return np.multiply(mask[bounding_box(mask)].shape, voxel_size_mm)
 
 
 def dark_bays(brain: Mask, early_brain: Mask, magnitude: Floats, voxel_size_mm: Vector) -> Mask:
@@ -60,7 +71,7 @@ def dark_bays(brain: Mask, early_brain: Mask, magnitude: Floats, voxel_size_mm: 
     rim, or bright like the fat of an orbit.
     """
     dark = magnitude < _DARK * np.median(magnitude.ravel()[sample_voxels(brain)])
-    radius_mm = _BAY_RADIUS * _length_mm(brain, voxel_size_mm)
+    radius_mm = _BAY_RADIUS * float(extents_mm(brain, voxel_size_mm).max())
     added = early_brain & ~brain
     cores = erode(added & dark, sphere(radius_mm, voxel_size_mm, brain.shape))
     return added & dilate(cores, sphere(3 * radius_mm, voxel_size_mm, brain.shape)) if cores.any() else cores
@@ -71,7 +82,7 @@ def lost_volume_ml(mask: Mask, reliable: Mask, voxel_size_mm: Vector) -> float:
     lost = mask & ~reliable
     if not erode(lost, sphere(0, voxel_size_mm, mask.shape)).any():
         return 0.0
-    ball = sphere(_BULKY_RADIUS * _length_mm(mask, voxel_size_mm), voxel_size_mm, mask.shape)
+    ball = sphere(_BULKY_RADIUS * float(extents_mm(mask, voxel_size_mm).max()), voxel_size_mm, mask.shape)
     cores = erode(lost, ball)
     return np.count_nonzero(dilate(cores, ball)) * float(np.prod(voxel_size_mm)) / 1e3 if cores.any() else 0.0
 

@@ -12,6 +12,7 @@ from distrecon.numerics import fft
 from distrecon.numerics.arrays import Floats, Mask, Vector, as_floats, bounding_box, corner
 
 from .dipole import forward_field
+from .masks import extents_mm
 
 # A brain tapers. If a mask's outermost slice has this share of the area of its largest, the scan has cut it.
 _CUT_AREA = 0.4
@@ -38,7 +39,7 @@ def recovered_share(
 
     `response` takes a field on the mask's grid, and returns the change of χ when that is added to the scan's own.
     """
-    extents = np.multiply(mask[bounding_box(mask)].shape, voxel_size_mm)
+    extents = extents_mm(mask, voxel_size_mm)
     widths = extents.max() * np.where(np.arange(3) == extents.argmin(), _SOURCE_ACROSS, SOURCE_ALONG)
     # The source and its field go on beyond the slab, so they are computed on a thicker grid.
     shape = fft.fast_shape(tuple(np.maximum(mask.shape, extents.max() / 2 / np.asarray(voxel_size_mm)).astype(int)))
