@@ -31,6 +31,8 @@ class Gate:
             while ticket > (int(self.path.read_text()) if self.path.exists() else 0):
                 check_cancelled()
                 time.sleep(0.02)
+            # A block of a cancelled run may wake up to an open gate. It does not run, so it must not count.
+            check_cancelled()
             self.computed.append(run[0][0][0])
             return run_block(task, shared, run)
 
